@@ -1,0 +1,42 @@
+"""Resilient power-system state estimation: the mathematics, with no pipeline attached.
+
+The names in `__all__`, and in that of `resest_core.theory`, are public. All else may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from resest_core.api import estimate_series, fit_prior, predict_readings
+    from resest_core.errors import InputError, InputWarning
+    from resest_core.priors.storage import load_prior, save_prior
+
+__all__ = [
+    "InputError",
+    "InputWarning",
+    "estimate_series",
+    "fit_prior",
+    "load_prior",
+    "predict_readings",
+    "save_prior",
+]
+_HOMES = {
+    "InputError": "errors",
+    "InputWarning": "errors",
+    "estimate_series": "api",
+    "fit_prior": "api",
+    "load_prior": "priors.storage",
+    "predict_readings": "api",
+    "save_prior": "priors.storage",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line starts quickly."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,46 @@
+"""Array types, and the digests and seeds that are made from values."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+Complexes = NDArray[np.complex128]
+Strings = NDArray[np.str_]
+Arrays = dict[str, Any]
+
+
+def digest(*parts: Any) -> str:
+    """A short fingerprint of arrays and of values that have a stable `repr`."""
+    state = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            state.update(repr(part.shape).encode() + np.ascontiguousarray(part).tobytes())
+        else:
+            state.update(repr(part).encode())
+    return state.hexdigest()[:24]
+
+
+def generator(*key: Any) -> np.random.Generator:
+    """A random stream that depends on `key` alone, whatever was drawn before or elsewhere."""
+    return np.random.default_rng(int(digest(*key), 16))
+
+
+def pack(prefix: str, record: Any) -> Arrays:
+    """The fields of a dataclass of arrays and scalars, named for `numpy.savez`."""
+    return {f"{prefix}.{f.name}": np.asarray(getattr(record, f.name)) for f in fields(record)}
+
+
+def unpack(prefix: str, arrays: Mapping[str, Any]) -> Arrays:
+    """The inverse of `pack`, as keyword arguments."""
+    return {
+        name.removeprefix(f"{prefix}."): value.item() if value.ndim == 0 else value
+        for name, value in arrays.items()
+        if name.startswith(f"{prefix}.")
+    }

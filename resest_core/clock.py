@@ -1,0 +1,58 @@
+"""Wall-clock times into UTC, across clock changes."""
+
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+
+from resest_core.arrays import Floats
+from resest_core.errors import InputError
+
+_STEP = 900  # every zone changes its clocks on a quarter hour
+
+
+def zone_named(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(
+            f"unknown time zone {name!r}: give a name such as America/New_York or UTC"
+        ) from None
+
+
+def candidates(wall: Floats, zone: ZoneInfo) -> tuple[Floats, Floats]:
+    """Each wall-clock time in UTC, as its first and as its second occurrence.
+
+    Both are equal on an ordinary day. In the repeated hour the first is the smaller, and in the
+    skipped hour it is the larger.
+    """
+    steps, which = np.unique(wall // _STEP, return_inverse=True)
+    epoch = datetime(1970, 1, 1)
+    clocks = [epoch + timedelta(seconds=step * _STEP) for step in steps.tolist()]
+    offsets = np.array(
+        [
+            [(zone.utcoffset(c) or timedelta()).total_seconds() for c in (c0, c0.replace(fold=1))]
+            for c0 in clocks
+        ]
+    )
+    return wall - offsets[which, 0], wall - offsets[which, 1]
+
+
+def by_row_order(first: Floats, second: Floats) -> Floats:
+    """Resolve one series' repeated hours by where its clock steps back; NaN where it does not.
+
+    The rows of the repeated hour must form exactly two rising runs, or be a single run at the
+    very start or end of the series, which only one of the two hours adjoins.
+    """
+    utc = np.where(first == second, first, np.nan)
+    repeated = np.flatnonzero(first < second)
+    nights = np.cumsum(np.abs(np.diff(first[repeated], prepend=first[repeated][:1])) > 86400)
+    for night in np.unique(nights):
+        rows = repeated[nights == night]
+        steps = np.diff(first[rows])
+        back = np.flatnonzero(steps < 0) if (steps < 0).any() else np.flatnonzero(steps == 0)
+        if len(back) == 1:
+            utc[rows] = np.where(np.arange(len(rows)) <= back[0], first[rows], second[rows])
+        elif not len(back) and (rows[0] == 0) != (rows[-1] == len(utc) - 1):
+            utc[rows] = (second if rows[0] == 0 else first)[rows]
+    return utc

@@ -1,0 +1,140 @@
+"""The interface and the result that all estimators share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import ClassVar
+
+import numpy as np
+
+from resest_core.arrays import Bools, Floats, Ints
+from resest_core.errors import InputError
+from resest_core.kernels import ac
+from resest_core.measurement import MeasurementModel
+from resest_core.observability import unobservable_states
+from resest_core.priors.belief import Belief, chi_square
+
+
+class Status(StrEnum):
+    OK = "ok"
+    WIDENED = "widened"  # the prior's ellipsoid met no state, and was widened until it did
+    PRIOR_FALLBACK = "prior-fallback"  # few meters or none could be trusted
+    PRIOR_CARRIED = "prior-carried"  # no reporting meter sees some buses
+    UNOBSERVABLE = "unobservable"
+    NOT_CONVERGED = "not-converged"
+    SOLVER_FAILED = "solver-failed"
+
+    @property
+    def failed(self) -> bool:
+        return self in (Status.UNOBSERVABLE, Status.NOT_CONVERGED, Status.SOLVER_FAILED)
+
+
+@dataclass(frozen=True)
+class EstimatorOptions:
+    tau: float = 0.5
+    delta_pu: float = 0.01
+    max_reweightings: int = 100
+    false_alarm_rate: float = 0.01
+    solver: str = "fast"
+
+
+@dataclass(eq=False)
+class Estimate:
+    """`score` grows with the suspicion of a channel, and is NaN where the channel was silent."""
+
+    state: Floats
+    status: Status
+    score: Floats
+    flagged: Bools
+    alarm: bool
+    deviation: Floats | None = None  # each state's posterior standard deviation
+    bound: Floats | None = None  # each state's largest possible error
+    unobserved: Bools | None = None
+    handovers: int = 0  # cone programs that the fast solver passed to the reference
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The channels that reported in one interval."""
+
+    seconds: int
+    present: Bools
+    rows: ac.Rows
+    readings: Floats
+    sigma: Floats
+    virtual: Bools
+    given_belief: Belief | None
+
+    @property
+    def belief(self) -> Belief:
+        if self.given_belief is None:
+            raise InputError("this estimator needs a prior")
+        return self.given_belief
+
+
+class Estimator(ABC):
+    """Called once an interval, in order of time. It never sees the truth or the attack.
+
+    `copy.copy` must give an independent estimator with the same memory of past intervals.
+    """
+
+    uses_prior: ClassVar[bool] = False
+
+    def __init__(self, model: MeasurementModel, options: EstimatorOptions | None = None) -> None:
+        self.model, self.options = model, options or EstimatorOptions()
+        self._unobserved = unobservable_states(model.rows, model.grid.base_state)
+
+    def __call__(self, readings: Floats, belief: Belief | None, seconds: int = 0) -> Estimate:
+        """Estimate from (channels,) readings, NaN where silent."""
+        model, present = self.model, np.isfinite(readings)
+        rows, complete = ac.select(model.rows, present), present.all()
+        snapshot = Snapshot(
+            seconds,
+            present,
+            rows,
+            readings[present],
+            model.sigma[present],
+            model.virtual[present],
+            belief,
+        )
+        unobserved = (
+            self._unobserved if complete else unobservable_states(rows, model.grid.base_state)
+        )
+        if not unobserved.any():
+            estimate = self.solve(snapshot)
+        else:
+            estimate = self.solve_unobservable(snapshot)
+            estimate.unobserved = unobserved
+        estimate.flagged &= ~snapshot.virtual
+        if not complete:
+            score, flagged = np.full(len(present), np.nan), np.zeros(len(present), dtype=bool)
+            score[present], flagged[present] = estimate.score, estimate.flagged
+            estimate.score, estimate.flagged = score, flagged
+        return estimate
+
+    def run(
+        self, readings: Floats, beliefs: Sequence[Belief | None], seconds: Ints
+    ) -> list[Estimate]:
+        return [self(*interval) for interval in zip(readings, beliefs, seconds, strict=True)]
+
+    @abstractmethod
+    def solve(self, snapshot: Snapshot) -> Estimate:
+        """The estimate, with one score and flag for each channel of the snapshot."""
+
+    def solve_unobservable(self, snapshot: Snapshot) -> Estimate:
+        return self.failure(snapshot, Status.UNOBSERVABLE)
+
+    def failure(self, snapshot: Snapshot, status: Status) -> Estimate:
+        size = len(snapshot.readings)
+        return Estimate(
+            np.full(self.model.grid.n_states, np.nan),
+            status,
+            np.full(size, np.nan),
+            np.zeros(size, dtype=bool),
+            alarm=status != Status.UNOBSERVABLE,
+        )
+
+    def flag_threshold(self, snapshot: Snapshot) -> float:
+        """The z-score that any of the channels passes by chance at the false-alarm rate."""
+        return chi_square(1 - self.options.false_alarm_rate / max(len(snapshot.sigma), 1), 1) ** 0.5

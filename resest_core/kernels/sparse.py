@@ -1,0 +1,112 @@
+"""Products with a Jacobian in compressed-row form."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from resest_core.arrays import Floats, Ints
+
+# Sums may be reordered, so that loops vectorise; NaN and infinity keep their meaning.
+REORDER = {"reassoc", "contract", "arcp", "nsz"}
+kernel = njit(cache=True, error_model="numpy", fastmath=REORDER)
+
+
+class Sparse(NamedTuple):
+    """Row i holds values[start[i]:start[i + 1]]. A column may appear twice in a row."""
+
+    start: Ints
+    columns: Ints
+    values: Floats
+    width: int
+
+
+@kernel
+def dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@kernel
+def times(matrix: Sparse, vector: Floats) -> Floats:
+    """H v."""
+    start, columns, values, _ = matrix
+    product = np.empty(len(start) - 1)
+    for i in range(len(product)):
+        total = 0.0
+        for k in range(start[i], start[i + 1]):
+            total += values[k] * vector[columns[k]]
+        product[i] = total
+    return product
+
+
+@kernel
+def transposed_times(matrix: Sparse, vector: Floats) -> Floats:
+    """Hᵀ v."""
+    start, columns, values, width = matrix
+    product = np.zeros(width)
+    for i in range(len(vector)):
+        for k in range(start[i], start[i + 1]):
+            product[columns[k]] += values[k] * vector[i]
+    return product
+
+
+@kernel
+def gain(matrix: Sparse, weights: Floats) -> Floats:
+    """Hᵀ diag(weights) H."""
+    start, columns, values, width = matrix
+    product = np.zeros((width, width))
+    for i in range(len(weights)):
+        for k in range(start[i], start[i + 1]):
+            column, weighted = columns[k], weights[i] * values[k]
+            for j in range(start[i], start[i + 1]):
+                product[column, columns[j]] += weighted * values[j]
+    return product
+
+
+@kernel
+def row_variances(matrix: Sparse, covariance: Floats) -> Floats:
+    """The diagonal of H C Hᵀ."""
+    start, columns, values, _ = matrix
+    variances = np.empty(len(start) - 1)
+    for i in range(len(variances)):
+        total = 0.0
+        for k in range(start[i], start[i + 1]):
+            for j in range(start[i], start[i + 1]):
+                total += values[k] * values[j] * covariance[columns[k], columns[j]]
+        variances[i] = total
+    return variances
+
+
+@kernel
+def reweigh(
+    matrix: Sparse, row: int, change: float, residual: float, mean: Floats, covariance: Floats
+) -> None:
+    """Update a Gaussian in place, by rank one, when the weight of a row grows by `change`."""
+    start, columns, values, width = matrix
+    direction = np.zeros(width)
+    for k in range(start[row], start[row + 1]):
+        column, value = columns[k], values[k]
+        for j in range(width):
+            direction[j] += value * covariance[column, j]
+    variance = 0.0
+    for k in range(start[row], start[row + 1]):
+        variance += values[k] * direction[columns[k]]
+    step = change / (1 + change * variance)
+    for i in range(width):
+        scaled = step * direction[i]
+        mean[i] += scaled * residual
+        for j in range(width):
+            covariance[i, j] -= scaled * direction[j]
+
+
+@kernel
+def dense(matrix: Sparse) -> Floats:
+    start, columns, values, width = matrix
+    full = np.zeros((len(start) - 1, width))
+    for i in range(len(full)):
+        for k in range(start[i], start[i + 1]):
+            full[i, columns[k]] += values[k]
+    return full

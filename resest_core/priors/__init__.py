@@ -1,0 +1,1 @@
+"""Priors: what the meters should read, learnt from their history."""

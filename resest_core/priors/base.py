@@ -1,0 +1,80 @@
+"""The interface that the priors share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from resest_core.arrays import Arrays, Floats
+from resest_core.measurement import MeasurementModel
+from resest_core.priors.belief import Belief
+from resest_core.priors.history import History
+
+
+class Prior(ABC):
+    """What the meters should read, as a function of time and auxiliary data."""
+
+    kind: ClassVar[str]
+    model: MeasurementModel
+    columns: list[str]  # the auxiliary columns that it uses
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, history: History, points: int) -> Self:
+        """`points` is the size of the sparsified set that the kernel is built on."""
+
+    @abstractmethod
+    def predict(self, auxiliary: pd.DataFrame) -> list[Belief]:
+        """One belief for each row, indexed by UTC time. A missing value widens the belief."""
+
+    @abstractmethod
+    def hyperparameters(self) -> dict[str, float]: ...
+
+    @abstractmethod
+    def to_arrays(self) -> Arrays: ...
+
+    @classmethod
+    @abstractmethod
+    def from_arrays(cls, model: MeasurementModel, arrays: Mapping[str, Any]) -> Self: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Standardise columns, compressing what lies far from the median: prices have heavy tails."""
+
+    median: Floats
+    knee: Floats  # where the compression sets in
+    centre: Floats
+    spread: Floats
+
+    @classmethod
+    def of(cls, values: Floats, knee: float) -> Self:
+        median = np.median(values, axis=0)
+        distance = np.abs(values - median)
+        # Congestion is zero most of the time, so its median distance can be zero too.
+        width = np.maximum(np.median(distance, axis=0), 0.25 * distance.mean(axis=0))
+        width = knee * np.where(width > 0, width, 1.0)
+        compressed = np.arcsinh((values - median) / width)
+        spread = compressed.std(axis=0)
+        return cls(median, width, compressed.mean(axis=0), np.where(spread > 1e-12, spread, np.inf))
+
+    def __call__(self, values: Floats) -> Floats:
+        """A column that was constant in training maps to zero."""
+        return (np.arcsinh((values - self.median) / self.knee) - self.centre) / self.spread
+
+
+def usable_columns(auxiliary: pd.DataFrame) -> list[str]:
+    """Drop the emptiest columns until at least half of the rows are complete."""
+    known = auxiliary.notna()
+    columns = list(known.mean().sort_values(kind="stable").index)
+    while columns and known[columns].all(axis=1).mean() < 0.5:
+        columns.pop(0)
+    return [name for name in auxiliary.columns if name in columns]
+
+
+def evenly(total: int, most: int) -> np.ndarray:
+    """At most `most` indices, spread evenly over `total`."""
+    return np.linspace(0, total - 1, min(most, total)).round().astype(int)

@@ -1,0 +1,6 @@
+"""The priors, by name."""
+
+from resest_core.priors.base import Prior
+from resest_core.priors.paper import PaperPrior
+
+PRIORS: dict[str, type[Prior]] = {prior.kind: prior for prior in (PaperPrior,)}

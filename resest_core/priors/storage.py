@@ -1,0 +1,90 @@
+"""A prior on disk: a folder of plain arrays and JSON, which holds its grid and meters too."""
+
+import hashlib
+import io
+import json
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from resest_core.arrays import Arrays
+from resest_core.errors import InputError
+from resest_core.measurement import MeasurementModel
+from resest_core.priors.base import Prior
+from resest_core.priors.kinds import PRIORS
+
+FORMAT = 1
+MANIFEST = "prior.json"
+
+
+def arrays_to_bytes(arrays: Arrays) -> bytes:
+    """An .npz file whose bytes depend on the arrays alone."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, array in arrays.items():
+            member = io.BytesIO()
+            np.save(member, array, allow_pickle=False)
+            archive.writestr(
+                zipfile.ZipInfo(f"{name}.npy"), member.getvalue(), zipfile.ZIP_DEFLATED, 1
+            )
+    return buffer.getvalue()
+
+
+def arrays_from_bytes(data: bytes) -> Arrays:
+    with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+        return dict(archive)
+
+
+def to_files(prior: Prior) -> dict[str, bytes]:
+    """The folder's files. The manifest comes last, and names the arrays by their checksum."""
+    data = arrays_to_bytes(prior.model.to_arrays() | prior.to_arrays())
+    name = f"arrays-{hashlib.sha256(data).hexdigest()[:16]}.npz"
+    manifest = {"format": FORMAT, "kind": prior.kind, "arrays": name, "auxiliary": prior.columns}
+    return {name: data, MANIFEST: json.dumps(manifest, indent=2).encode()}
+
+
+def from_files(files: Mapping[str, bytes], source: object) -> Prior:
+    damaged = InputError(f"{source}: the saved prior is damaged or incomplete; fit it again")
+    if MANIFEST not in files:
+        raise InputError(f"{source}: no {MANIFEST} here; give the folder that `resest fit` wrote")
+    try:
+        manifest = json.loads(files[MANIFEST])
+        if manifest["format"] > FORMAT:
+            raise InputError(
+                f"{source}: the prior has format {manifest['format']}, and this resest reads up "
+                f"to {FORMAT}; upgrade resest"
+            )
+        data = files[manifest["arrays"]]
+        if hashlib.sha256(data).hexdigest()[:16] not in manifest["arrays"]:
+            raise damaged
+        arrays = arrays_from_bytes(data)
+        return PRIORS[manifest["kind"]].from_arrays(MeasurementModel.from_arrays(arrays), arrays)
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, zipfile.BadZipFile):
+        raise damaged from None
+
+
+def read_files(folder: Path) -> dict[str, bytes]:
+    paths = [*folder.glob("arrays-*.npz"), *folder.glob(MANIFEST)]
+    return {path.name: path.read_bytes() for path in paths}
+
+
+def save_prior(prior: Prior, folder: str | Path) -> None:
+    """Write `prior` into `folder`. One that is there stays loadable until this one is whole."""
+    folder, files = Path(folder), to_files(prior)
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, data in files.items():
+        partial = folder / f".{name}.partial"
+        partial.write_bytes(data)
+        partial.replace(folder / name)
+    for old in folder.glob("arrays-*.npz"):
+        if old.name not in files:
+            old.unlink()
+
+
+def load_prior(folder: str | Path) -> Prior:
+    """Read a folder that `save_prior` or `resest fit` wrote. No code in it is run."""
+    return from_files(read_files(Path(folder)), folder)
