@@ -1,0 +1,28 @@
+"""The Prefect flows, their deployments, and the command line that starts them."""
+
+import os
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+# Prefect and MLflow read these at import, and would otherwise call home.
+for _name, _value in {
+    "DO_NOT_TRACK": "true",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+}.items():
+    os.environ.setdefault(_name, _value)
+
+if TYPE_CHECKING:
+    from resest.flows.pipeline import backfill, ingest, nightly, replay, train
+
+__all__ = ["backfill", "ingest", "nightly", "replay", "train"]
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line starts quickly."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("resest.flows.pipeline"), name)

@@ -1,0 +1,56 @@
+"""Run a flow from the command line, on the right Prefect server."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+from resest.flows import console, servers
+from resest.tasks.lake import Lake
+from resest.tasks.outcome import Outcome, PartlyFailed
+
+
+def wait_notice(lake: Lake) -> None:
+    console.err.print(f"Waiting for another command to finish with {lake.root}")
+
+
+def run_flow(lake: Lake, entry: str, **parameters: Any) -> Outcome:
+    """`entry` is `module:flow` under resest.flows. It is imported only once the server is known."""
+    module, name = f"resest.flows.{entry}".split(":")
+    console.show_progress.set(True)
+    with lake.locked(lambda: wait_notice(lake)), _prefect(lake, module):
+        try:
+            return getattr(import_module(module), name)(lake=str(lake.root), **parameters)
+        except PartlyFailed as failure:
+            return failure.outcome
+
+
+@contextmanager
+def _prefect(lake: Lake, module: str) -> Iterator[None]:
+    """The user's server, else that of `resest serve`, else one for this command alone.
+
+    Prefect's own temporary server is slower to start, and loses task history when it exits.
+    """
+    if os.environ.get("PREFECT_API_URL"):
+        yield
+    elif url := servers.served_url(lake):
+        servers.use_prefect(lake, url)
+        yield
+    else:
+        with servers.prefect_server(lake) as server:
+            import_module(module)  # while the server starts
+            servers.await_prefect(lake, server)
+            try:
+                yield
+            finally:
+                _deliver_history()
+
+
+def _deliver_history() -> None:
+    """Task states and logs are sent in the background, and must arrive before the server stops."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    EventsWorker.drain_all(timeout=10)
+    APILogWorker.drain_all(timeout=10)

@@ -1,0 +1,68 @@
+"""`resest status`."""
+
+import json
+from argparse import Namespace
+from dataclasses import asdict
+
+from resest.conf.settings import lake_path, load_settings
+from resest.flows.console import out, print_table
+from resest.tasks.days import days_from, spell
+from resest.tasks.lake import MARKER, Lake
+from resest.tasks.status import LakeStatus, lake_status
+from resest.tasks.tracking.location import follow_move
+
+
+def status(given: Namespace) -> int:
+    root, settings = lake_path(given.lake), load_settings(given.config)
+    # To a monitor, a lake that was never made is one that is behind.
+    lake = Lake.open(root) if (root / MARKER).exists() else Lake(root)
+    follow_move(lake)
+    found = lake_status(lake, settings.nightly)
+    if given.json:
+        print(json.dumps(asdict(found), indent=2, default=str))
+    elif found.format is None:
+        demo = (
+            f" The demo's is at --lake {root / 'demo'}."
+            if (root / "demo" / MARKER).exists()
+            else ""
+        )
+        out.print(f"No lake at {root}: `resest backfill` or `resest serve` makes one.{demo}")
+    else:
+        _print(found)
+    return int(given.check and bool(found.behind))
+
+
+def _print(found: LakeStatus) -> None:
+    grid = f", grid {found.grid['network']}" if found.grid else ""
+    out.print(f"{found.lake} ({'synthetic' if found.synthetic else 'real'} data{grid})\n")
+    rows, gaps = [["table", "days", "first", "last", "data quality"]], {}
+    for name, table in found.tables.items():
+        quality = [f"{count} {what}" for what, count in table.quality.items() if count]
+        quality += [f"incomplete: {spell(table.incomplete)}"] if table.incomplete else []
+        rows.append(
+            [
+                name,
+                str(table.days),
+                str(table.first or "–"),
+                str(table.last or "–"),
+                ", ".join(quality),
+            ]
+        )
+        if table.gaps:
+            gaps[name] = spell(day for gap in table.gaps for day in days_from(*gap))
+    print_table(rows, numeric=False)
+    lines = [
+        f"Gaps in {', '.join(name for name in gaps if gaps[name] == days)}: {days}"
+        for days in dict.fromkeys(gaps.values())
+    ]
+    champion, last = found.champion, found.last_run
+    lines.append(
+        f"Champion: version {champion['version']}, for {champion['day']}, {champion['age_days']} days old"
+        if champion
+        else "Champion: none yet"
+    )
+    if last:
+        lines.append(f"Last run: {last['flow']}, started {last['started']}: {last['state']}")
+        lines += [f"  {failure}" for failure in last.get("failures", [])]
+    lines += [f"Behind: {reason}" for reason in found.behind] or ["Up to date."]
+    out.print("\n" + "\n".join(lines))

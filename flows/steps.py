@@ -1,0 +1,176 @@
+"""The steps that the flows are lists of. Each does only what is not current."""
+
+from collections.abc import Iterator, Sequence
+from datetime import date
+from pathlib import Path
+
+from resest.conf.settings import is_url
+from resest.flows.console import progress
+from resest.flows.run import Run
+from resest.tasks.catalogue import Catalogue
+from resest.tasks.days import DAY, days_from, spell
+from resest.tasks.nyiso import sources
+from resest.tasks.nyiso.client import Client
+from resest.tasks.nyiso.datasets import DATASETS, LOAD
+from resest.tasks.nyiso.store import Intake
+from resest.tasks.prefect_tasks import Work, in_flow
+from resest_core.errors import InputError
+
+_STALE_PRIOR_DAYS = 7
+
+
+def history_before(run: Run, day: date) -> list[date]:
+    return days_from(day - run.study.settings.prior.window_days * DAY, day - DAY)
+
+
+def ingest(
+    run: Run, source: str | None, days: Sequence[date], history: Sequence[date] = ()
+) -> None:
+    """With no `days`, all that a local source holds. Missing `history` is only a warning."""
+    study, wanted = run.study, [*history, *days]
+    location = source or study.settings.source.location
+    sources.check_source(study.lake, location, bool(days))
+    intake = Intake(study.lake, study.settings.source, set(wanted) or None, run.force, run.outcome)
+    datasets = [dataset for dataset in DATASETS if study.simulated or dataset is not LOAD]
+    if is_url(location):
+        client = Client(location, study.settings.source)
+        works = [
+            Work(
+                f"fetch {dataset.table} {spell(month)}",
+                sources.fetch_month,
+                intake,
+                client,
+                dataset,
+                month,
+                set(days),
+            )
+            for dataset in datasets
+            for month in sources.months_to_fetch(intake, dataset, wanted)
+        ]
+    else:
+        path = Path(location).expanduser()
+        likely, unlikely = sources.local_files(path, intake.wanted)
+        works = [Work(f"read {file.name}", sources.take_file, intake, file) for file in likely]
+        if unlikely:
+            works.append(Work("look for missing days", sources.search, intake, unlikely, wanted))
+    with progress("ingest", len(works)) as advance:
+        for work in works:
+            in_flow(work)
+            advance()
+    one_file = not is_url(location) and Path(location).expanduser().is_file()
+    for dataset in datasets:
+        if not one_file or dataset in intake.datasets or not intake.datasets:
+            sources.report_missing(intake, dataset, location, days, history)
+
+
+def make_readings(run: Run, days: Sequence[date]) -> None:
+    """Readings from the twin or from the user's exports."""
+    from resest.tasks import exports, simulate
+
+    study = run.study
+    study.prepare_model()
+    if not study.simulated:
+        run.outcome.absorb(in_flow(Work("read the exports", exports.import_days, study, days)))
+        return
+    due = [
+        day
+        for day in days
+        if simulate.is_due(study, day) or (run.force and study.lake.stamp("load", day))
+    ]
+    works = (Work(f"simulate {day}", simulate.simulate_day, study, day) for day in due)
+    for outcome in filter(None, run.share_out("simulate", works, len(due))):
+        run.outcome.absorb(outcome)
+
+
+def train(run: Run, days: Sequence[date]) -> None:
+    from resest.tasks.tracking.drift import draw_nights
+    from resest.tasks.train import fit_day, recipe
+
+    study, registry, outcome, catalogue = (
+        run.study,
+        run.registry,
+        run.outcome,
+        Catalogue(run.study.lake),
+    )
+    recipes, due = {day: recipe(study, catalogue, day) for day in days}, []
+    for day in days:
+        if not run.force and (version := registry.current(day, recipes[day])):
+            registry.settle(version)
+            outcome.done["priors current"] += 1
+        else:
+            due.append(day)
+    works = (Work(f"train {day}", fit_day, study, day) for day in due)
+    for fitted in filter(None, run.share_out("train", works, len(due))):
+        version = in_flow(
+            Work(f"register {fitted.day}", registry.register, fitted, recipes[fitted.day])
+        )
+        registry.settle(version)
+        outcome.done["priors accepted" if version.accepted else "priors rejected"] += 1
+        outcome.warnings += [line for line in fitted.warnings if line not in outcome.warnings]
+        if not version.accepted:
+            outcome.warnings.append(f"the prior for {fitted.day} was rejected: {version.verdict}")
+    draw_nights(registry.tracking)
+
+
+def replay(
+    run: Run, days: Sequence[date], scenarios: Sequence[str], estimators: Sequence[str]
+) -> None:
+    from resest.tasks import replay as replaying
+    from resest.tasks.totals import summarise
+    from resest.tasks.tracking.replays import log_replay
+
+    study, registry, outcome, catalogue = (
+        run.study,
+        run.registry,
+        run.outcome,
+        Catalogue(run.study.lake),
+    )
+    pairs = [(scenario, estimator) for scenario in scenarios for estimator in estimators]
+    plans = []
+    for day in _with_readings(run, days):
+        version = registry.serving(day)
+        if version is None and any(map(replaying.needs_prior, pairs)):
+            outcome.failures.append(
+                f"replay {day}: no accepted prior; run `resest train --day {day}`"
+            )
+        elif version is not None and version.day < day:
+            outcome.warnings.append(_old_prior(day, version.day))
+        number = version.number if version else None
+        if recipes := replaying.due(study, catalogue, day, pairs, number, run.force):
+            plans.append((day, recipes, version))
+        elif catalogue.stamp("metrics", day):
+            outcome.done["days current"] += 1
+            log_replay(registry, day)
+
+    def works() -> Iterator[Work]:
+        for day, recipes, version in plans:
+            try:
+                job = replaying.ReplayJob(
+                    day, recipes, registry.files(version) if version else None
+                )
+            except InputError as error:
+                outcome.failures.append(f"replay {day}: {error}")
+            else:
+                yield Work(f"replay {day}", replaying.replay_day, study, job)
+
+    for day in filter(None, run.share_out("replay", works(), len(plans))):
+        outcome.done["days replayed"] += 1
+        in_flow(Work(f"log {day}", log_replay, registry, day))
+    outcome.caption, outcome.table = summarise(study.lake, days, scenarios, estimators)
+
+
+def _with_readings(run: Run, days: Sequence[date]) -> list[date]:
+    study = run.study
+    if absent := [day for day in days if not study.lake.stamp("readings", day)]:
+        mend = f"run `resest ingest --start {absent[0]} --end {absent[-1]}`"
+        mend = mend if study.simulated else f"add exports to {study.settings.readings.folder}"
+        run.outcome.failures.append(f"no readings to replay for {spell(absent)}; {mend}")
+    return [day for day in days if day not in absent]
+
+
+def _old_prior(day: date, trained_for: date) -> str:
+    age = (day - trained_for).days
+    line = f"{day} uses the prior for {trained_for}, {age} day{'s' * (age > 1)} old"
+    if age >= _STALE_PRIOR_DAYS:
+        return f"STALE PRIOR: {line}. Do not rely on it; run `resest train --day {day}`"
+    return f"{line}; `resest train --day {day}` fits its own" if age > 1 else line

@@ -1,0 +1,74 @@
+"""A folder of the user's exports into the lake's `readings`, in place of the twin."""
+
+import warnings
+from collections.abc import Sequence
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from resest.tasks.days import NEW_YORK, intervals_in
+from resest.tasks.lake import Stamp
+from resest.tasks.outcome import Outcome
+from resest.tasks.schemas import readings_schema, table_of
+from resest.tasks.study import Study
+from resest.tasks.user_files import read_timed
+from resest_core.arrays import digest
+from resest_core.errors import InputError, InputWarning
+from resest_core.priors.history import seconds_of
+from resest_core.tables import meter_columns
+
+_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet")
+_INDEX = "exports.json"  # each file's days, so that old files need not be opened every night
+
+
+def import_days(study: Study, days: Sequence[date]) -> Outcome:
+    """Files may overlap, and may split the meters; where two give a value, the later name wins."""
+    folder, outcome = Path(study.settings.readings.folder), Outcome()
+    if not folder.is_dir():
+        raise InputError(f"{folder}: no such folder; check readings.folder")
+    known, index, parts = study.lake.read_json(_INDEX), {}, []
+    for path in sorted(folder.rglob("*")):
+        if path.suffix.lower() not in _SUFFIXES or path.name.startswith((".", "~$")):
+            continue
+        about = path.stat()
+        name = digest(str(path), about.st_size, about.st_mtime_ns, study.settings.readings.timezone)
+        if name in known and (known[name][1] < str(days[0]) or known[name][0] > str(days[-1])):
+            index[name] = known[name]
+        elif (table := _read(study, path, outcome)) is not None:
+            local = table.index.tz_convert(NEW_YORK).date
+            index[name] = [str(local[0]), str(local[-1])]
+            parts.append(table[(local >= days[0]) & (local <= days[-1])])
+    if parts:
+        rows = pd.concat(parts)
+        rows = rows.groupby(rows.index.floor("s")).last()
+        for day, table in rows.groupby(rows.index.tz_convert(NEW_YORK).date):
+            _store(study, day, table, outcome)
+    study.lake.write_json(_INDEX, index)
+    return outcome
+
+
+def _read(study: Study, path: Path, outcome: Outcome) -> pd.DataFrame | None:
+    names = study.model.meters.name.tolist()
+    with warnings.catch_warnings(record=True, action="always", category=InputWarning) as caught:
+        try:
+            table = read_timed(path, study.settings.readings.timezone)
+            values = meter_columns(table, names, str(path))
+        except InputError as error:
+            outcome.failures.append(str(error))
+            return None
+    outcome.warnings += [str(warning.message) for warning in caught or ()]
+    return pd.DataFrame(values, table.index, names)
+
+
+def _store(study: Study, day: date, table: pd.DataFrame, outcome: Outcome) -> None:
+    seconds, old = seconds_of(table.index), study.lake.stamp("readings", day)
+    mark = digest(seconds, table.to_numpy())
+    # While a file is unreadable, what the others hold may be only part of a stored day.
+    if old is None or (old.digest != mark and not outcome.failures):
+        counts = {"skipped": intervals_in(day) - len(np.unique(seconds // 300))}
+        columns = {name: column.to_numpy() for name, column in table.items()} | {"time": seconds}
+        contents = table_of(readings_schema(table.columns), len(table), columns)
+        study.lake.write("readings", day, contents, Stamp(mark, counts=counts))
+        outcome.done["days of readings stored"] += 1

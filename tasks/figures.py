@@ -1,0 +1,73 @@
+"""The look that all the product's plots share."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+from matplotlib import dates
+from matplotlib.figure import Figure
+
+from resest.tasks.days import NEW_YORK
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+SKY, PURPLE, GREY = "#56B4E9", "#CC79A7", "#666666"
+_LOOKS = {
+    "bayes": (BLUE, "o"),
+    "rwl1-prior": (GREEN, "s"),
+    "rwl1": (ORANGE, "^"),
+    "wls": (RED, "v"),
+    "wls-lnr": (PURPLE, "D"),
+    "prior-only": (SKY, "P"),
+}
+_STYLE: Any = {
+    "text.parse_math": False,  # a meter may be named $x$
+    "font.size": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10.5,
+    "legend.frameon": False,
+    "axes.formatter.useoffset": False,
+}
+
+
+def colour(estimator: str) -> str:
+    return _LOOKS.get(estimator, (GREY, "x"))[0]
+
+
+def marker(estimator: str) -> str:
+    return _LOOKS.get(estimator, (GREY, "x"))[1]
+
+
+def in_order(estimators: Any) -> list[str]:
+    """The strongest first."""
+    present = set(estimators)
+    return [name for name in _LOOKS if name in present] + sorted(present - set(_LOOKS))
+
+
+@contextmanager
+def drawing(width: float, height: float, layout: Any = "constrained") -> Iterator[Figure]:
+    with matplotlib.rc_context(_STYLE):
+        yield Figure(figsize=(width, height), dpi=100, layout=layout)
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def time_axis(axes: Any) -> None:
+    locator = dates.AutoDateLocator(tz=NEW_YORK, minticks=3, maxticks=9)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, NEW_YORK, show_offset=False))
+    axes.set_xlabel("New York time")
+
+
+def day_axis(axes: Any, days: list[Any]) -> None:
+    ticks = days[:: max(1, -(-len(days) // 7))]
+    axes.set_xticks(ticks, [f"{day:%b %d}" for day in ticks])
+    axes.set_xlim(dates.date2num(days[0]) - 0.7, dates.date2num(days[-1]) + 0.7)

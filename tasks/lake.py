@@ -1,0 +1,161 @@
+"""The Parquet lake: one file for each table and day, replaced atomically."""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from datetime import date
+from pathlib import Path
+from typing import Any, Self
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from filelock import FileLock, Timeout
+
+from resest_core.errors import InputError
+
+FORMAT = 1
+MARKER = "lake.json"
+_STAMP = b"resest"
+
+
+@dataclass(frozen=True)
+class Stamp:
+    """What a partition holds and was made from. It travels in the file's own footer, so the
+    two cannot disagree, wherever a run is killed."""
+
+    digest: str = ""  # of the contents
+    made_from: dict[str, Any] = field(default_factory=dict)
+    complete: bool = True
+    counts: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Lake:
+    root: Path
+
+    @classmethod
+    def open(cls, root: Path, create: bool = False, synthetic: bool = False) -> Self:
+        """`synthetic` marks a lake that is created here as the demo's."""
+        lake = cls(root)
+        if create and not (root / MARKER).exists():
+            try:
+                with lake.locked():
+                    if not (root / MARKER).exists():
+                        marker = {"format": FORMAT, "id": uuid.uuid4().hex, "synthetic": synthetic}
+                        lake.write_json(MARKER, marker)
+            except OSError as error:
+                raise InputError(
+                    f"{root}: cannot make a lake here ({error.strerror}); give --lake a folder "
+                    "that you can write to"
+                ) from None
+        if not (root / MARKER).exists():
+            demo = f", or add --lake {root / 'demo'}" if (root / "demo" / MARKER).exists() else ""
+            raise InputError(f"{root}: no lake; run `resest ingest` or `resest backfill`{demo}")
+        found = lake.marker.get("format")
+        if not isinstance(found, int):
+            raise InputError(f"{root / MARKER}: damaged; restore it from a copy of the lake")
+        if found > FORMAT:
+            raise InputError(
+                f"{root}: the lake has format {found}, and this resest reads up to {FORMAT}; "
+                "upgrade resest, or use another --lake"
+            )
+        return lake
+
+    @property
+    def marker(self) -> dict[str, Any]:
+        return self.read_json(MARKER)
+
+    @property
+    def synthetic(self) -> bool:
+        return bool(self.marker.get("synthetic"))
+
+    @contextmanager
+    def locked(self, on_wait: Callable[[], object] = lambda: None) -> Iterator[None]:
+        """Be the lake's only writer. The lock is re-entrant, and dies with its process."""
+        self.root.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.root / ".lock", is_singleton=True, thread_local=False)
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            on_wait()
+            lock.acquire()
+        try:
+            if lock.lock_counter == 1:
+                shutil.rmtree(self.root / ".staging", ignore_errors=True)
+            yield
+        finally:
+            lock.release()
+
+    def path(self, table: str, day: date) -> Path:
+        return self.root / table / f"day={day}" / "part.parquet"
+
+    def days(self, table: str) -> list[date]:
+        parts = (self.root / table).glob("day=????-??-??/part.parquet")
+        return sorted(date.fromisoformat(part.parent.name[4:]) for part in parts)
+
+    def stamp(self, table: str, day: date) -> Stamp | None:
+        """None for a partition that is absent or unreadable: either way it is made again."""
+        try:
+            return Stamp(**json.loads(pq.read_metadata(self.path(table, day)).metadata[_STAMP]))
+        except (OSError, pa.ArrowInvalid, KeyError, TypeError):
+            return None
+
+    def digest(self, table: str, day: date) -> str:
+        stamp = self.stamp(table, day)
+        return stamp.digest if stamp else ""
+
+    def read(self, table: str, day: date, columns: list[str] | None = None) -> pa.Table | None:
+        path = self.path(table, day)
+        try:
+            with pq.ParquetFile(path) as file:
+                return file.read(columns, use_threads=False).replace_schema_metadata()
+        except FileNotFoundError:
+            return None
+        except (OSError, pa.ArrowInvalid):
+            raise InputError(f"{path}: damaged; delete it and run `resest backfill`") from None
+
+    def write(self, table: str, day: date, contents: pa.Table, stamp: Stamp) -> None:
+        repetitive = [c.name for c in contents.schema if not pa.types.is_floating(c.type)]
+        stamped = contents.replace_schema_metadata({_STAMP: json.dumps(asdict(stamp))})
+        sink = pa.BufferOutputStream()
+        pq.write_table(stamped, sink, compression="zstd", use_dictionary=repetitive)
+        self.write_bytes(self.path(table, day), sink.getvalue())
+
+    def staging(self) -> Path:
+        """A fresh name on the lake's file system, where no reader of a table looks."""
+        (self.root / ".staging").mkdir(exist_ok=True)
+        return self.root / ".staging" / uuid.uuid4().hex
+
+    def write_bytes(self, path: Path, data: bytes) -> None:
+        replace_file(path, data, self.staging())
+
+    def write_json(self, name: str, value: Any) -> None:
+        self.write_bytes(self.root / name, json.dumps(value, indent=2, default=str).encode())
+
+    def read_json(self, name: str) -> dict[str, Any]:
+        try:
+            value = json.loads((self.root / name).read_bytes())
+        except (OSError, ValueError):
+            return {}
+        return value if isinstance(value, dict) else {}
+
+
+def replace_file(path: Path, data: bytes, partial: Path | None = None) -> None:
+    """Give `path` all of `data` or leave it as it was."""
+    partial = partial or path.with_name(f".{path.name}.partial")
+    try:
+        partial.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial.replace(path)
+    except OSError as error:
+        if partial.is_file():
+            partial.unlink()
+        raise OSError(error.errno, error.strerror, str(path)) from None

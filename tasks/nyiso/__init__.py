@@ -1,0 +1,1 @@
+"""NYISO's files: finding, fetching, checking and storing them."""

@@ -1,0 +1,155 @@
+"""Find the files that hold the wanted days, on a server or on disk."""
+
+import os
+from collections.abc import Sequence
+from datetime import date
+from itertools import groupby
+from pathlib import Path
+
+from resest.conf.settings import is_url
+from resest.tasks.days import DAY, spell, today
+from resest.tasks.lake import MARKER, Lake
+from resest.tasks.nyiso.client import Client, Unavailable
+from resest.tasks.nyiso.datasets import Dataset, named
+from resest.tasks.nyiso.store import TEXT_SUFFIXES, Intake
+from resest.tasks.spreadsheet import read_file
+from resest_core.errors import InputError
+
+_DAILY_FILES_STAY = 7 * DAY
+
+
+def check_source(lake: Lake, location: str, has_days: bool) -> None:
+    """The source must exist, and no lake mixes the demo's synthetic files with real ones."""
+    path = Path(location).expanduser().resolve()
+    if not is_url(location) and not path.exists():
+        raise InputError(f"{location}: no such file or folder; give --source a URL, folder or file")
+    if is_url(location) and not has_days:
+        raise InputError(f"give --start and --end to fetch from {location}, or a local --source")
+    generated = not is_url(location) and any(Lake(p).synthetic for p in (path, *path.parents))
+    if lake.synthetic and not generated:
+        raise InputError(
+            f"{lake.root} is the demo's lake, with synthetic data; use another --lake for {location}"
+        )
+    if generated and not lake.synthetic:
+        raise InputError(f"{location} holds the demo's synthetic files; give a real --source")
+
+
+def local_files(source: Path, wanted: set[date] | None) -> tuple[list[Path], list[Path]]:
+    """The files to read, daily ones before zips, and the CSVs whose names put them out of range."""
+    if source.is_file():
+        return [source], []
+    paths = []
+    for folder, subfolders, names in os.walk(source):
+        subfolders[:] = [
+            name
+            for name in subfolders
+            if not name.startswith(".") and not (Path(folder, name) / MARKER).exists()
+        ]
+        paths += [
+            Path(folder, name)
+            for name in names
+            if name.lower().endswith((*TEXT_SUFFIXES, ".zip"))
+            and not name.lower().startswith((".", "~$", "readme", "license"))
+        ]
+    if not paths:
+        raise InputError(f"{source}: no CSV or zip files in this folder; check --source")
+    months = {day.replace(day=1) for day in wanted or ()}
+    likely, unlikely = [], []
+    for path in sorted(paths, key=lambda path: (_is_zip(path), path)):
+        guess = named(path.name)
+        if wanted is None or guess is None or guess[1] in (months if _is_zip(path) else wanted):
+            likely.append(path)
+        elif not _is_zip(path):
+            unlikely.append(path)
+    return likely, unlikely
+
+
+def _is_zip(path: Path) -> bool:
+    return path.suffix.lower() == ".zip"
+
+
+def take_file(intake: Intake, path: Path) -> None:
+    guess = named(path.name)
+    optional = guess is not None and not guess[0].required  # a forecast is never worth a failure
+    (intake.outcome.warnings if optional else intake.outcome.failures).extend(_take(intake, path))
+
+
+def search(intake: Intake, paths: Sequence[Path], days: Sequence[date]) -> None:
+    """Look for missing days in files that are named for others: a file may hold several."""
+    for path in paths:
+        guess = named(path.name)
+        if guess and (missing := missing_days(intake, guess[0], days)):
+            _take(intake, path, set(missing))
+
+
+def _take(intake: Intake, path: Path, only: set[date] | None = None) -> list[str]:
+    try:
+        return intake.take(read_file(path, intake.limits.max_file_mb << 20), str(path), only)
+    except InputError as error:
+        return [str(error)]
+
+
+def months_to_fetch(intake: Intake, dataset: Dataset, days: Sequence[date]) -> list[list[date]]:
+    """The days that are absent, incomplete or young enough to be corrected, by month."""
+    due, settled = [], today() - intake.limits.refetch_days * DAY
+    for day in days:
+        stamp = intake.lake.stamp(dataset.table, day)
+        if stamp and stamp.complete and day < settled and not intake.force:
+            intake.outcome.done["source days current"] += 1
+        elif day <= today() + DAY:
+            due.append(day)
+    return [list(month) for _, month in groupby(due, lambda day: (day.year, day.month))]
+
+
+def fetch_month(
+    intake: Intake, client: Client, dataset: Dataset, days: list[date], needed: set[date]
+) -> None:
+    """Young days come from daily files and old ones from the zip; each falls back on the other."""
+    faults: list[str] = []
+
+    def lacking() -> list[date]:
+        stamps = [intake.found.get((dataset, day)) for day in days]
+        return [day for day, s in zip(days, stamps, strict=True) if not (s and s.complete)]
+
+    def fetch(path: str, wanted: list[date]) -> None:
+        try:
+            if wanted and (data := client.get(path)) is not None:
+                faults.extend(intake.take(data, client.base_url + path, set(wanted)))
+        except Unavailable as error:
+            faults.append(str(error))
+
+    young = [day for day in days if today() - day <= _DAILY_FILES_STAY]
+    for day in young:
+        fetch(dataset.daily(day), [day])
+    fetch(dataset.monthly(days[0]), [day for day in lacking() if day < today()])
+    for day in lacking():
+        if day not in young:
+            fetch(dataset.daily(day), [day])
+    # A fault that the other form made up for, or that cost only history, is a warning.
+    failed = dataset.required and any(
+        day in needed and (dataset, day) not in intake.found for day in days
+    )
+    lines = intake.outcome.failures if failed else intake.outcome.warnings
+    lines += [fault for fault in dict.fromkeys(faults) if fault not in lines]
+
+
+def missing_days(intake: Intake, dataset: Dataset, days: Sequence[date]) -> list[date]:
+    return [
+        day
+        for day in days
+        if (dataset, day) not in intake.found and not intake.lake.stamp(dataset.table, day)
+    ]
+
+
+def report_missing(
+    intake: Intake, dataset: Dataset, location: str, needed: Sequence[date], history: Sequence[date]
+) -> None:
+    outcome, table = intake.outcome, dataset.table
+    if days := missing_days(intake, dataset, needed):
+        line = f"{table} is missing from {location} for {len(days)} days: {spell(days)}"
+        if dataset.required:
+            outcome.failures.append(f"{line}; give a --source that has them")
+        else:
+            outcome.warnings.append(f"{line}; the prior does without it")
+    if days := missing_days(intake, dataset, history):
+        outcome.warnings.append(f"{table} is missing for {spell(days)}; training does without")

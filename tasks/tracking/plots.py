@@ -1,0 +1,117 @@
+"""The plots of a training run, and of the prior's health night by night."""
+
+from datetime import date
+
+import numpy as np
+import pandas as pd
+
+from resest.tasks.figures import BLUE, GREEN, GREY, ORANGE, day_axis, drawing, png, time_axis
+from resest_core.priors.training import COVERAGE_LEVELS, Validation
+
+_BASELINE = "time-of-day mean"
+
+
+def training_plots(validation: Validation, names: list[str], day: date) -> dict[str, bytes]:
+    """Margins are set by hand, since an automatic layout would draw each figure twice."""
+    plots = {"calibration.png": _calibration(validation, day)}
+    errors = validation.rmse_by_channel(validation.mean)
+    if np.isfinite(errors).any():
+        plots["predicted_against_measured.png"] = _predicted(validation, names, day)
+        plots["error_by_meter.png"] = _by_meter(validation, names, day)
+    return plots
+
+
+def _ranked(validation: Validation) -> np.ndarray:
+    """The power meters, from the one that a time-of-day mean predicts worst."""
+    naive = validation.rmse_by_channel(validation.baseline)
+    return np.argsort(-naive)[: np.isfinite(naive).sum()]
+
+
+def _predicted(validation: Validation, names: list[str], day: date) -> bytes:
+    ranked, times = _ranked(validation), validation.seconds.astype("datetime64[s]")
+    with drawing(9, 6, None) as figure:
+        figure.subplots_adjust(0.09, 0.09, 0.98, 0.85, hspace=0.3)
+        panels = figure.subplots(2, sharex=True)
+        for axes, channel in zip(panels, ranked[[0, len(ranked) // 3]], strict=True):
+            unit = validation.to_mw[channel]
+            mean, band = validation.mean[:, channel] * unit, validation.deviation[:, channel] * unit
+            low, high = mean - 1.96 * band, mean + 1.96 * band
+            axes.fill_between(times, low, high, color=BLUE, alpha=0.2, lw=0, label="95% band")
+            axes.plot(times, validation.readings[:, channel] * unit, "k", lw=0.7, label="measured")
+            axes.plot(times, mean, color=BLUE, label="prior")
+            naive = validation.baseline[:, channel] * unit
+            axes.plot(times, naive, color=ORANGE, ls="--", lw=1, label=_BASELINE)
+            axes.set(title=names[channel], ylabel="MW or Mvar")
+        time_axis(panels[1])
+        figure.suptitle(f"Prior for {day}: the window's last days, predicted without them")
+        figure.legend(*panels[0].get_legend_handles_labels(), loc=(0.22, 0.895), ncols=4)
+        return png(figure)
+
+
+def _calibration(validation: Validation, day: date) -> bytes:
+    with drawing(5.5, 5, None) as figure:
+        axes = figure.add_axes((0.13, 0.11, 0.83, 0.8))
+        axes.plot([0, 100], [0, 100], color=GREY, ls=":", label="calibrated")
+        levels = 100 * COVERAGE_LEVELS
+        axes.plot(levels, 100 * validation.coverage, "o-", color=BLUE, label="prior")
+        axes.set(
+            title=f"Prior for {day}: calibration out of sample",
+            xlabel="probability that the ellipsoid claims, %",
+            ylabel="intervals that it held, %",
+        )
+        axes.legend(loc="upper left")
+        return png(figure)
+
+
+def _by_meter(validation: Validation, names: list[str], day: date) -> bytes:
+    ranked = _ranked(validation)
+    shown = ranked[:25]
+    with drawing(8, 6, None) as figure:
+        axes = figure.add_axes((0.22, 0.09, 0.75, 0.84))
+        rows = np.arange(len(shown))
+        for shift, predicted, colour, label in (
+            (-0.2, validation.mean, BLUE, "prior"),
+            (0.2, validation.baseline, ORANGE, _BASELINE),
+        ):
+            label += f": {validation.rmse_mw(predicted):.2f} over all meters"
+            errors = validation.rmse_by_channel(predicted)[shown]
+            axes.hlines(rows + shift, 0, errors, color=colour, lw=5, label=label)
+        axes.set_yticks(rows, [names[channel][:24] for channel in shown])
+        axes.set(
+            title=f"Prior for {day}: the {len(shown)} hardest of {len(ranked)} power meters",
+            xlabel="RMS error out of sample, MW or Mvar",
+            ylim=(len(shown), -1),
+            xlim=(0, None),
+        )
+        axes.legend(loc="lower right")
+        return png(figure)
+
+
+def health_plot(priors: pd.DataFrame, hyperparameters: pd.DataFrame | None = None) -> bytes:
+    """`priors` holds rows of the lake's table of that name; `hyperparameters` is indexed by day."""
+    days = pd.date_range(priors.day.min(), priors.day.max()).date.tolist()
+    nights = priors.set_index("day").reindex(days)
+    extra = [] if hyperparameters is None else list(hyperparameters.reindex(days).items())
+    with drawing(10, 3.2 + 1.9 * -(-len(extra) // 2)) as figure:
+        panels = figure.subplots(1 + -(-len(extra) // 2), 2, squeeze=False).ravel()
+        error, coverage = panels[:2]
+        error.plot(days, nights.rmse_mw, "o-", ms=3, color=BLUE, label="prior")
+        error.plot(days, nights.baseline_rmse_mw, "s--", ms=3, color=ORANGE, label=_BASELINE)
+        if len(rejected := priors[~priors.accepted]):
+            error.plot(rejected.day, rejected.rmse_mw, "kx", ms=9, label="rejected")
+        error.set(title="Error out of sample", ylabel="RMS, MW or Mvar", ylim=(0, None))
+        for level, colour, style in ((99, GREEN, "^-"), (90, BLUE, "o-"), (50, ORANGE, "s-")):
+            held = 100 * nights[f"coverage_{level}"]
+            coverage.plot(days, held, style, ms=3, color=colour, label=f"claims {level}%")
+            coverage.axhline(level, color=colour, ls=":", lw=1)
+        coverage.set(title="Calibration", ylabel="intervals held, %", ylim=(0, 103))
+        for axes in (error, coverage):
+            axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3)
+        for axes, (name, values) in zip(panels[2:], extra, strict=False):
+            axes.plot(days, values, "o-", ms=3, color=GREY)
+            axes.set_title(str(name).replace("_", " "))
+        for axes in panels:
+            day_axis(axes, days)
+        if len(extra) % 2:
+            panels[-1].remove()
+        return png(figure)

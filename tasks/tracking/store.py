@@ -1,0 +1,117 @@
+"""A lake's experiments and runs in MLflow."""
+
+import os
+import shutil
+import time
+from collections.abc import Mapping
+from datetime import date
+from functools import cached_property
+from math import isfinite
+from pathlib import Path
+from typing import Any
+
+from mlflow import MlflowClient
+from mlflow.entities import Metric, Param
+from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+from resest.tasks.lake import Lake
+from resest.tasks.tracking import location
+
+NOTE = "mlflow.note.content"
+_EXPERIMENTS = {
+    "training": "One run a day: the prior for that day, scored on days that it had not seen. "
+    "The run named 'night by night' shows how these figures drift.",
+    "replay": "One run a day: each estimator against each scenario, with the prior that it used.",
+    "reproduction": "The paper's experiments.",
+}
+
+
+def create_store(lake: Lake) -> None:
+    """Build the database aside and move it in whole, so that a kill cannot leave half a schema."""
+    if not location.external_uri() and not location.database(lake).exists():
+        partial = lake.staging()
+        SqlAlchemyStore(location.sqlite_uri(partial), location.artifacts(lake)).engine.dispose()
+        location.database(lake).parent.mkdir(exist_ok=True)
+        partial.replace(location.database(lake))
+    location.follow_move(lake)
+
+
+class Tracking:
+    """Runs carry the lake's id, so that several lakes can share one server."""
+
+    def __init__(self, lake: Lake, name: str) -> None:
+        create_store(lake)
+        self.lake, self.name = lake, name
+        self.uri = location.tracking_uri(lake)
+        self.client = MlflowClient(self.uri, os.environ.get("MLFLOW_REGISTRY_URI") or self.uri)
+        self._experiments: dict[str, str] = {}
+
+    @cached_property
+    def lake_id(self) -> str:
+        return str(self.lake.marker["id"])
+
+    def experiment(self, purpose: str) -> str:
+        if purpose not in self._experiments:
+            name = f"{self.name} {purpose}"
+            found = self.client.get_experiment_by_name(name)
+            if found is None:
+                inside = (
+                    None
+                    if location.external_uri()
+                    else f"{location.artifacts(self.lake)}/{purpose}"
+                )
+                # Without a kind, the UI opens an experiment as one of language-model traces.
+                tags = {
+                    NOTE: _EXPERIMENTS[purpose],
+                    "mlflow.experimentKind": "custom_model_development",
+                }
+                self._experiments[purpose] = self.client.create_experiment(name, inside, tags)
+            else:
+                if found.lifecycle_stage == "deleted":
+                    self.client.restore_experiment(found.experiment_id)
+                self._experiments[purpose] = found.experiment_id
+        return self._experiments[purpose]
+
+    def runs(self, purpose: str, subject: date | str) -> list[Any]:
+        """`subject` is a day or one of the product's own names, never a user's text."""
+        where = f"tags.lake = '{self.lake_id}' AND tags.subject = '{subject}'"
+        return list(self.client.search_runs([self.experiment(purpose)], where))
+
+    def start(self, purpose: str, subject: date | str, tags: Mapping[str, str]) -> Any:
+        labels = {"lake": self.lake_id, "subject": str(subject), "mlflow.source.name": "resest"}
+        if self.lake.synthetic:
+            labels["data"] = "synthetic"
+        return self.client.create_run(
+            self.experiment(purpose), tags=labels | dict(tags), run_name=str(subject)
+        )
+
+    def log(
+        self,
+        run_id: str,
+        metrics: Mapping[str, float],
+        parameters: Mapping[str, object] | None = None,
+        step: int = 0,
+        seconds: float | None = None,
+    ) -> None:
+        stamp = int(1000 * (time.time() if seconds is None else seconds))
+        self.client.log_batch(
+            run_id,
+            [
+                Metric(name, value, stamp, step)
+                for name, value in metrics.items()
+                if isfinite(value)
+            ],
+            [Param(name, str(value)) for name, value in (parameters or {}).items()],
+        )
+
+    def log_files(self, run_id: str, files: Mapping[str, bytes]) -> None:
+        folder = self.lake.staging()
+        folder.mkdir()
+        for name, data in files.items():
+            (folder / name).write_bytes(data)
+        self.log_folder(run_id, folder)
+
+    def log_folder(self, run_id: str, folder: Path, under: str | None = None) -> None:
+        """Log a staging folder, and remove it."""
+        self.client.log_artifacts(run_id, str(folder), under)
+        shutil.rmtree(folder)

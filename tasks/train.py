@@ -1,0 +1,81 @@
+"""Fit the prior for one day, from the lake's days before it."""
+
+from dataclasses import dataclass
+from datetime import date
+
+from resest.tasks import frames
+from resest.tasks.catalogue import Catalogue
+from resest.tasks.days import DAY, days_from
+from resest.tasks.study import Study, options
+from resest.tasks.tracking.plots import training_plots
+from resest_core.arrays import digest
+from resest_core.errors import InputError
+from resest_core.priors import storage
+from resest_core.priors.screening import screened_history
+from resest_core.priors.training import FEWEST_SNAPSHOTS, PriorOptions, train
+
+
+@dataclass(frozen=True)
+class FittedPrior:
+    """All that is logged of one training."""
+
+    day: date
+    files: dict[str, bytes]
+    auxiliary: list[str]
+    accepted: bool
+    verdict: str
+    parameters: dict[str, str]
+    hyperparameters: dict[str, float]
+    figures: dict[str, float]
+    plots: dict[str, bytes]
+    warnings: list[str]
+
+
+def window(study: Study, day: date) -> list[date]:
+    return days_from(day - study.settings.prior.window_days * DAY, day - DAY)
+
+
+def recipe(study: Study, catalogue: Catalogue, day: date) -> str:
+    days = window(study, day)
+    inputs = catalogue.inputs(days[0], days[-1])
+    return digest(inputs, study.model_key, study.settings.prior.model_dump(), storage.FORMAT)
+
+
+def fit_day(study: Study, day: date) -> FittedPrior:
+    lake, model, days = study.lake, study.model, window(study, day)
+    prior_options = options(PriorOptions, study.settings.prior)
+    seconds, readings = frames.readings(lake, model, days)
+    ingest = f"run `resest ingest --start {days[0]} --end {days[-1]}`"
+    if len(seconds) < FEWEST_SNAPSHOTS:
+        mend = ingest if study.simulated else f"add exports to {study.settings.readings.folder}"
+        raise InputError(f"no prior: the lake has too few readings in the days before; {mend}")
+    auxiliary = frames.auxiliary(lake, days, seconds)
+    if prior_options.kind == "paper":
+        auxiliary = auxiliary[frames.PRICE_COLUMNS]
+        if auxiliary.notna().all(axis=1).mean() < 0.5:
+            raise InputError(f"no prior: the lake lacks the prices of the days before; {ingest}")
+    history, findings = screened_history(model, auxiliary, readings)
+    trained = train(history, prior_options)
+    parameters = {
+        "kind": prior_options.kind,
+        "grid": study.grid_identity["network"],
+        "window_start": days[0],
+        "window_end": days[-1],
+        "snapshots": trained.snapshots,
+        "data_digest": digest(seconds, readings, auxiliary.to_numpy()),
+        "auxiliary_columns": len(trained.prior.columns),
+        "points": prior_options.points,
+        "validation_days": prior_options.validation_days,
+    }
+    return FittedPrior(
+        day,
+        storage.to_files(trained.prior),
+        trained.prior.columns,
+        trained.accepted,
+        trained.verdict,
+        {name: str(value) for name, value in parameters.items()},
+        trained.prior.hyperparameters(),
+        trained.validation.figures(),
+        training_plots(trained.validation, history.model.channel_names, day),
+        [finding.message for finding in findings],
+    )
