@@ -49,6 +49,18 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "port": {"type": _count, "metavar": "N", "help": "the port on 127.0.0.1 (default: 5000)"},
     "json": {"action": "store_true", "help": "print JSON"},
     "check": {"action": "store_true", "help": "exit with 1 if the lake is behind"},
+    "out:folder": {"metavar": "DIR", "help": "the folder to write to"},
+    "out:file": {"metavar": "FILE", "help": "the HTML file to write"},
+    "trials": {"type": _count, "default": 200, "metavar": "N", "help": "for each point (200)"},
+    "estimator:more": {"action": "append", "metavar": "E", "help": "one to add to the paper's"},
+    "estimator:one": {"default": "bayes", "metavar": "E", "help": f"{_ESTIMATORS} (bayes)"},
+    "grid": {"metavar": "NAME|FILE", "help": "a pandapower case, or a .json, .m or .mat file"},
+    "meters": {"metavar": "FILE", "help": "the meter list"},
+    "readings": {"metavar": "FILE", "help": "time, then a column a meter; CSV or Parquet"},
+    "auxiliary": {"metavar": "FILE", "help": "time, then prices, forecasts or the like"},
+    "model": {"metavar": "DIR", "help": "a folder that `resest fit` wrote"},
+    "model:prior": {"metavar": "DIR", "help": "use the grid, meters and prior of `resest fit`"},
+    "timezone": {"metavar": "ZONE", "help": "of times with no offset, such as Europe/Berlin"},
     "lake": {"metavar": "DIR", "help": "the lake (default: $RESEST_LAKE, else ./data_lake)"},
     "config": {"metavar": "FILE", "help": "a TOML file of settings"},
     "verbose": {"action": "store_true", "help": "show logs, all warnings, and tracebacks"},
@@ -71,6 +83,27 @@ _COMMANDS = {
     "serve": ("commands", "run the nightly schedule, with Prefect's and MLflow's UIs", ""),
     "ui": ("commands", "serve MLflow's UI", "port"),
     "status": ("status", "show what the lake holds and lacks", "json check"),
+    "report": ("commands", "write one self-contained HTML page", "start! end! out:file!"),
+    "reproduce": (
+        "commands",
+        "run the paper's experiments on a backfilled lake",
+        "start! end! out:folder! trials estimator:more force workers",
+    ),
+    "analyze": (
+        "analyze",
+        "show what can be guaranteed for a grid and its meters",
+        "grid meters model:prior json",
+    ),
+    "fit": (
+        "own_files",
+        "fit a prior to your own history",
+        "grid! meters! readings! auxiliary out:folder! timezone",
+    ),
+    "estimate": (
+        "own_files",
+        "estimate states from your own readings",
+        "model! readings! auxiliary out:folder! estimator:one timezone",
+    ),
 }
 
 

@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from resest_core.api import estimate_series, fit_prior, predict_readings
     from resest_core.errors import InputError, InputWarning
+    from resest_core.on_net import estimate
     from resest_core.priors.storage import load_prior, save_prior
 
 __all__ = [
     "InputError",
     "InputWarning",
+    "estimate",
     "estimate_series",
     "fit_prior",
     "load_prior",
@@ -23,6 +25,7 @@ __all__ = [
 _HOMES = {
     "InputError": "errors",
     "InputWarning": "errors",
+    "estimate": "on_net",
     "estimate_series": "api",
     "fit_prior": "api",
     "load_prior": "priors.storage",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from resest_core import tables
+from resest_core import clock, tables
 from resest_core.errors import InputError, InputWarning, listing
 from resest_core.estimators import estimator_named
 from resest_core.estimators.base import EstimatorOptions
@@ -51,7 +51,9 @@ def fit_prior(
     grid = compile_grid(net)
     model = MeasurementModel(grid, parse_meters(meters, grid))
     readings = tables.timed(readings, "readings", timezone)
-    return fit_model(model, readings, _auxiliary(auxiliary, timezone), PriorOptions()).prior
+    return fit_model(
+        model, readings, _auxiliary(auxiliary, timezone), PriorOptions(), timezone
+    ).prior
 
 
 def estimate_series(
@@ -84,14 +86,18 @@ def fit_model(
     readings: pd.DataFrame,
     auxiliary: pd.DataFrame,
     options: PriorOptions,
+    timezone: str | None,
     source: str = "readings",
 ) -> Trained:
-    """The tables are as `tables.timed` returns them."""
+    """The tables are as `tables.timed` returns them. The calendar follows `timezone`."""
     readings = readings.iloc[evenly(len(readings), _MOST_SNAPSHOTS)]
     values = tables.meter_columns(readings, model.meters.name.tolist(), source)
     try:
         require_snapshots(len(values), len(values))
-        history, findings = screened_history(model, tables.as_of(auxiliary, readings.index), values)
+        known = tables.as_of(auxiliary, readings.index).tz_convert(
+            clock.zone_named(timezone or "UTC")
+        )
+        history, findings = screened_history(model, known, values)
         if serious := [finding.message for finding in findings if finding.serious]:
             raise InputError(". ".join(serious))
         trained = train(history, options)

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from resest.tasks.days import DAY
+from resest.tasks.days import DAY, NEW_YORK
 from resest.tasks.lake import Lake
 from resest.tasks.nyiso.datasets import ZONES
 from resest_core.arrays import Floats, Ints
@@ -17,6 +17,7 @@ from resest_core.measurement import MeasurementModel
 PRICE_PARTS = ("lbmp", "losses", "congestion")
 PRICE_COLUMNS = [f"{part}_{zone}" for part in PRICE_PARTS for zone in ZONES]
 FORECAST_COLUMNS = [f"forecast_{zone}" for zone in ZONES]
+LOSS_COLUMNS = [f"loss_factor_{zone}" for zone in ZONES]
 _PRICE_LASTS = 900  # seconds for which a price stands in for the missing ones after it
 
 
@@ -70,24 +71,40 @@ def true_states(lake: Lake, model: MeasurementModel, day: date) -> Floats:
 def auxiliary(lake: Lake, days: Sequence[date], seconds: Ints) -> pd.DataFrame:
     """Prices as of each time, and the load forecast that was published before its day."""
     stamps, prices = by_zone(lake, "prices", days, PRICE_PARTS)
-    values = np.full((len(seconds), len(PRICE_COLUMNS) + len(ZONES)), np.nan)
+    prices = np.hstack([prices, _loss_factors(prices)])
+    values = np.full((len(seconds), prices.shape[1] + len(ZONES)), np.nan)
     if len(stamps):
         latest = np.searchsorted(stamps, seconds, side="right") - 1
         known = (latest >= 0) & (seconds - stamps[latest] <= _PRICE_LASTS)
-        values[known, : len(PRICE_COLUMNS)] = prices[latest[known]]
+        values[known, : prices.shape[1]] = prices[latest[known]]
     for day in days:
         hours, forecast = by_zone(lake, "load_forecast", [day], ["load_mw"])
-        for zone, series in enumerate(forecast.T, len(PRICE_COLUMNS)):
+        for zone, series in enumerate(forecast.T, prices.shape[1]):
             if np.isfinite(series).sum() > 3:
                 inside = (seconds >= hours[0]) & (seconds < hours[-1] + 3600)
                 values[inside, zone] = _between_hours(hours, series, seconds[inside])
-    times = pd.to_datetime(seconds, unit="s", utc=True)
-    return pd.DataFrame(values, index=times, columns=PRICE_COLUMNS + FORECAST_COLUMNS)
+    times = pd.to_datetime(seconds, unit="s", utc=True).tz_convert(NEW_YORK.key)
+    return pd.DataFrame(
+        values, index=times, columns=PRICE_COLUMNS + LOSS_COLUMNS + FORECAST_COLUMNS
+    )
 
 
 def day_auxiliary(lake: Lake, day: date, seconds: Ints) -> pd.DataFrame:
     """A day's first price is in the partition of the day before."""
     return auxiliary(lake, [day - DAY, day], seconds)
+
+
+def _loss_factors(prices: Floats) -> Floats:
+    """Losses over the price of energy, smoothed over the half hour before.
+
+    The ratio follows the flows on New York's lines, and so the loads, whatever fuel costs.
+    """
+    lbmp, losses, congestion = np.split(prices, len(PRICE_PARTS), axis=1)
+    energy = lbmp - losses + congestion
+    factors = pd.DataFrame(
+        losses / np.where(np.abs(energy) > 3, energy, np.nan)
+    )  # cents are too coarse
+    return factors.ffill(limit=72).rolling(6, min_periods=1).median().to_numpy()
 
 
 def _between_hours(hours: Ints, series: Floats, seconds: Ints) -> Floats:

@@ -9,6 +9,9 @@ import numpy as np
 
 from resest_core.arrays import Floats, Ints, generator
 from resest_core.attacks.bias import sensor_bias, state_bias
+from resest_core.attacks.load_shift import load_shift, ramp
+from resest_core.attacks.meters import playback, scaling
+from resest_core.attacks.prior_aware import prior_aware
 from resest_core.attacks.scene import EPISODE_SECONDS, Attack, Scene, Strike
 from resest_core.errors import InputError
 from resest_core.estimators.base import Estimator
@@ -27,6 +30,11 @@ KINDS = {
     "clean": Kind(None, level="none"),
     "sensor-bias": Kind(sensor_bias, 0.3, episodic=False),
     "state-bias": Kind(state_bias, 5, level="count", episodic=False),
+    "scaling": Kind(scaling, 0.2),
+    "load-shift": Kind(load_shift, 0.2),
+    "ramp": Kind(ramp, 0.2),
+    "playback": Kind(playback, 0.3),
+    "prior-aware": Kind(prior_aware, 0.3, adaptive=True),
 }
 
 

@@ -2,11 +2,13 @@
 
 from resest_core.errors import InputError
 from resest_core.estimators.base import Estimator
+from resest_core.estimators.bayes import Bayes
 from resest_core.estimators.prior_only import PriorOnly
 from resest_core.estimators.rwl1 import ReweightedL1, ReweightedL1WithPrior
 from resest_core.estimators.wls import LargestNormalisedResidual, WeightedLeastSquares
 
 ESTIMATORS: dict[str, type[Estimator]] = {
+    "bayes": Bayes,
     "wls": WeightedLeastSquares,
     "wls-lnr": LargestNormalisedResidual,
     "rwl1": ReweightedL1,

@@ -14,7 +14,7 @@ class PriorOnly(Estimator):
         belief, present = snapshot.belief, snapshot.present
         score = np.abs(snapshot.readings - belief.mean[present]) / belief.deviation[present]
         flagged = (score > self.flag_threshold(snapshot)) & ~snapshot.virtual
-        deviation = np.sqrt(belief.spread * np.diag(belief.errors.covariance))
+        deviation = np.sqrt(belief.spread * belief.errors.state_variance)
         return Estimate(belief.state, Status.OK, score, flagged, bool(flagged.any()), deviation)
 
     def solve_unobservable(self, snapshot: Snapshot) -> Estimate:

@@ -160,7 +160,9 @@ def solve(
                 dz[1, i] = target[1, i] - z[1, i] - d1 * ds[1, i]
                 dcs[0, i + 1], dcs[1, i + 1] = a[i] * du[0, i], b[i] * du[1, i]
             for k in range(2):
-                step = cone.dual_step(cw[k], eta[k], cz[k], dcs[k], cone_target[k])
+                # Woodbury's coefficient is that inner product, without its cancellation.
+                inner = np.sqrt(2) * eta[k] * (c1 if k else c0)
+                step = cone.dual_step(cw[k], eta[k], cz[k], dcs[k], cone_target[k], inner)
                 for i in range(m + 1):
                     dcz[k, i] = step[i]
                 for i in range(m):

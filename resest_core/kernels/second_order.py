@@ -40,9 +40,8 @@ def _scaled(w: Floats, eta: float, u: Floats, power: float) -> Floats:
 
 
 @kernel
-def dual_step(w: Floats, eta: float, z: Floats, ds: Floats, target: Floats) -> Floats:
-    """dz = target − z − W⁻² ds, where ds₀ = 0."""
-    inner = 2 * dot(w[1:], ds[1:])
+def dual_step(w: Floats, eta: float, z: Floats, ds: Floats, target: Floats, inner: float) -> Floats:
+    """dz = target − z − W⁻² ds, where ds₀ = 0 and `inner` is 2 w₁ᵀds₁."""
     dz = np.empty(len(z))
     dz[0] = target[0] - z[0] + inner * w[0] / eta**2
     for i in range(1, len(z)):

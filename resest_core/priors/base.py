@@ -51,7 +51,7 @@ class Scaling:
     spread: Floats
 
     @classmethod
-    def of(cls, values: Floats, knee: float) -> Self:
+    def of(cls, values: Floats, knee: Floats | float) -> Self:
         median = np.median(values, axis=0)
         distance = np.abs(values - median)
         # Congestion is zero most of the time, so its median distance can be zero too.

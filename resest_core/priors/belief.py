@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 from functools import cache, cached_property
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, expit
 
 from resest_core.arrays import Floats
 
-LEVELS = np.linspace(0, 1, 401)  # the probabilities at which calibrations are stored
+LEVELS = expit(np.linspace(-9, 9, 181))  # the probabilities at which calibrations are stored
 
 
 @cache
@@ -17,23 +17,35 @@ def chi_square(probability: float, degrees: int) -> float:
     return float(chdtri(degrees, 1 - probability))
 
 
+def quantile(stored: Floats, probability: float) -> float:
+    return float(np.interp(probability, LEVELS, stored))
+
+
+def _none() -> Floats:
+    return np.zeros(0)
+
+
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """Quantiles, at `LEVELS`, of the prior's out-of-sample errors. Empty means uncalibrated."""
 
-    meter_distance: Floats = field(default_factory=lambda: np.zeros(0))
-    state_distance: Floats = field(default_factory=lambda: np.zeros(0))
-    # How the alarm's statistics ran in the history, and the covariance of a sudden change.
-    surprise: Floats = field(default_factory=lambda: np.zeros(0))
-    jump: Floats = field(default_factory=lambda: np.zeros(0))
-    jump_covariance: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    meter_distance: Floats = field(default_factory=_none)
+    state_distance: Floats = field(default_factory=_none)
+    # The statistics of `plausibility`, and the covariance of a sudden change.
+    apparent_distance: Floats = field(default_factory=_none)
+    transfer: Floats = field(default_factory=_none)
+    jump: Floats = field(default_factory=_none)
+    jump_covariance: Floats = field(default_factory=_none)
 
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """How a prior errs: shared by all the intervals that have the same auxiliary columns."""
+    """How a prior errs, in the power flow's set-points g(x), where errors are nearly Gaussian
+    and do not depend on the operating point. Many intervals share one of these."""
 
-    covariance: Floats  # (states, states)
+    covariance: Floats
+    noise: Floats  # the covariance of set-points that are estimated from all the meters
+    state_variance: Floats  # of each state, at a typical operating point
     calibration: Calibration
 
     @cached_property
@@ -42,15 +54,21 @@ class Errors:
         return (inverse + inverse.T) / 2
 
     @cached_property
-    def log_determinant(self) -> float:
-        return float(np.linalg.slogdet(self.covariance)[1])
+    def apparent_precision(self) -> Floats:
+        return np.linalg.inv(self.covariance + self.noise)
+
+    @cached_property
+    def jump_precision(self) -> Floats:
+        return np.linalg.inv(self.calibration.jump_covariance)
 
 
 @dataclass(frozen=True, eq=False)
 class Belief:
-    """x ~ N(state, spread · errors.covariance), and yᵢ ~ N(meanᵢ, deviationᵢ²), noise included."""
+    """g(x) ~ N(setpoints, spread · errors.covariance), which has its mode at `state`; and for
+    each channel, yᵢ ~ N(meanᵢ, deviationᵢ²), noise included."""
 
     state: Floats
+    setpoints: Floats
     spread: float
     errors: Errors
     mean: Floats
@@ -58,22 +76,23 @@ class Belief:
 
     def meter_radius(self, probability: float, n_channels: int) -> float:
         """The squared radius of the ellipsoid that holds `n_channels` of the readings."""
-        quantiles, nominal = self.errors.calibration.meter_distance, len(self.mean)
-        radius = chi_square(probability, n_channels)
-        if not len(quantiles):
+        stored, radius = self.errors.calibration.meter_distance, chi_square(probability, n_channels)
+        if not len(stored):
             return radius
-        return radius * np.interp(probability, LEVELS, quantiles) / chi_square(probability, nominal)
+        return radius * quantile(stored, probability) / chi_square(probability, len(self.mean))
 
     def state_radius(self, probability: float) -> float:
         """The squared radius, in `state_distance`, of the region that holds the state."""
-        quantiles = self.errors.calibration.state_distance
-        if not len(quantiles):
-            return chi_square(probability, len(self.state))
-        return float(np.interp(probability, LEVELS, quantiles))
+        stored = self.errors.calibration.state_distance
+        return (
+            quantile(stored, probability)
+            if len(stored)
+            else chi_square(probability, len(self.state))
+        )
 
     def meter_distance(self, readings: Floats) -> float:
         return float(np.nansum(((readings - self.mean) / self.deviation) ** 2))
 
-    def state_distance(self, state: Floats) -> float:
-        error = state - self.state
+    def state_distance(self, setpoints: Floats) -> float:
+        error = setpoints - self.setpoints
         return float(error @ self.errors.precision @ error) / self.spread

@@ -1,6 +1,7 @@
 """The priors, by name."""
 
 from resest_core.priors.base import Prior
+from resest_core.priors.calibrated import CalibratedPrior
 from resest_core.priors.paper import PaperPrior
 
-PRIORS: dict[str, type[Prior]] = {prior.kind: prior for prior in (PaperPrior,)}
+PRIORS: dict[str, type[Prior]] = {prior.kind: prior for prior in (CalibratedPrior, PaperPrior)}

@@ -13,6 +13,7 @@ from resest_core.estimators.wls import least_squares
 from resest_core.measurement import MeasurementModel
 from resest_core.priors.base import Prior, Scaling, evenly, usable_columns
 from resest_core.priors.belief import Belief, Calibration, Errors
+from resest_core.priors.calibration import Linearisation, covariance_of
 from resest_core.priors.gp import SharedKernelGP
 from resest_core.priors.history import History
 
@@ -47,10 +48,11 @@ class PaperPrior(Prior):
         gp = SharedKernelGP().fit(scaling(values[kept]), targets)
         sample = evenly(len(history), 2 * points + 1)
         mean, deviation = gp.predict(scaling(values[sample]), return_std=True)
-        misses = history.states[sample] - _nearest_states(model, mean, deviation)
-        jacobian = model.jacobian(model.grid.base_state) / model.sigma[:, None]
-        covariance = misses.T @ misses / len(misses) + 0.1 * np.linalg.inv(jacobian.T @ jacobian)
-        return cls(model, columns, scaling, gp, Errors(covariance, Calibration()))
+        states = _nearest_states(model, mean, deviation)
+        misses = np.subtract(*map(model.power_flow.setpoints, (history.states[sample], states)))
+        linear = Linearisation(model, states.mean(axis=0))
+        covariance = covariance_of(misses.T @ misses / len(misses), linear.noise(), 0.1)
+        return cls(model, columns, scaling, gp, linear.errors(covariance, Calibration()))
 
     def predict(self, auxiliary: pd.DataFrame) -> list[Belief]:
         inputs = self.scaling(auxiliary.reindex(columns=self.columns).to_numpy(float))
@@ -62,8 +64,9 @@ class PaperPrior(Prior):
         floor = np.maximum(self.gp.scale_ * np.sqrt(self.gp.noise_), self.model.sigma)
         spread = np.mean((deviation / floor) ** 2, axis=1)
         states = _nearest_states(self.model, mean, deviation)
+        setpoints = self.model.power_flow.setpoints(states)
         return [
-            Belief(states[t], float(spread[t]), self.errors, mean[t], deviation[t])
+            Belief(states[t], setpoints[t], float(spread[t]), self.errors, mean[t], deviation[t])
             for t in range(len(mean))
         ]
 
@@ -84,6 +87,8 @@ class PaperPrior(Prior):
             "kernel": np.array([gp.amplitude_, gp.length_scale_]),
             "noise": gp.noise_,
             "covariance": self.errors.covariance,
+            "estimation_noise": self.errors.noise,
+            "state_variance": self.errors.state_variance,
         }
 
     @classmethod
@@ -95,7 +100,12 @@ class PaperPrior(Prior):
             arrays["columns"].tolist(),
             Scaling(**unpack("scaling", arrays)),
             gp.fit(arrays["inputs"], arrays["targets"]),
-            Errors(arrays["covariance"], Calibration()),
+            Errors(
+                arrays["covariance"],
+                arrays["estimation_noise"],
+                arrays["state_variance"],
+                Calibration(),
+            ),
         )
 
 

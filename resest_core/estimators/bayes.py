@@ -1,0 +1,136 @@
+"""The posterior state, when any meter may be false."""
+
+from functools import cache
+
+import numpy as np
+
+from resest_core.arrays import Floats, generator
+from resest_core.estimators import concert, watch
+from resest_core.estimators.base import Estimate, Estimator, Snapshot, Status
+from resest_core.estimators.concert import Explanation
+from resest_core.estimators.wls import Fit, least_squares
+from resest_core.kernels import mixture
+from resest_core.kernels.least_squares import unexplained
+from resest_core.priors.belief import chi_square
+
+# A false meter's error, for each class: a share of the reading, or at least so many σ.
+_SHARES = np.array([0.0, 0.1, 0.7, 8.0])
+_SIGMAS = np.array([1.0, 8.0, 40.0, 200.0])
+_SWEEPS = np.array([5, 5, 20])  # at each linearisation
+_QUIET_SWEEPS = np.array([1, 2])  # enough, when the meters agree
+_CONCERT_LOG_ODDS = -3.0
+_LEARNT_NOTHING = 0.7  # the share of the prior's variance that is left, in the median state
+
+
+class Bayes(Estimator):
+    """p(x | y) ∝ p(x) Σₛ p(s) Πᵢ N(yᵢ − hᵢ(x); 0, vᵢ(sᵢ)), on the nonlinear AC model.
+
+    sᵢ is the class of meter i's error (`kernels.mixture`). That sum takes meters to be false
+    independently. When the readings also lie close to some state's, the explanations of `concert`
+    compete with it, weighted by their evidence. A meter's score is its probability of being false.
+
+    The alarm is that of `watch`. Only the alarm remembers earlier intervals, so no run of false
+    readings can drag the estimate.
+    """
+
+    uses_prior = True
+    _memory: watch.Memory = ()
+
+    def solve(self, snapshot: Snapshot) -> Estimate:
+        belief, rate, prior = snapshot.belief, self.options.false_alarm_rate, self._prior(snapshot)
+        fit = _coherent_fit(snapshot)
+        agree = fit is not None and watch.meters_agree(snapshot, fit, rate)
+        suspicious, jumped = not agree, False
+        if fit is not None and agree:
+            verdict = watch.judge(self.model, snapshot, fit.state, self._memory, rate)
+            suspicious, jumped, self._memory = verdict.implausible, verdict.jumped, verdict.memory
+        found = [_independent(snapshot, prior, fit.state if fit and agree else None)]
+        if fit is not None and suspicious:
+            found.append(concert.along_the_jacobian(snapshot, prior))
+            if fit.passes(1e-9):
+                found.append(concert.another_state(snapshot, prior, fit.state))
+                found.append(
+                    concert.another_power_flow(snapshot, prior, fit.state, self.model.power_flow)
+                )
+        estimate = self._average(snapshot, found)
+        estimate.alarm |= suspicious or jumped
+        if estimate.deviation is not None and suspicious:
+            before = belief.spread * belief.errors.state_variance
+            if np.median(estimate.deviation**2 / before) > _LEARNT_NOTHING:
+                estimate.status = Status.PRIOR_FALLBACK
+        return estimate
+
+    def solve_unobservable(self, snapshot: Snapshot) -> Estimate:
+        estimate = self._average(snapshot, [_independent(snapshot, self._prior(snapshot), None)])
+        if not estimate.status.failed:
+            estimate.status = Status.PRIOR_CARRIED
+            estimate.alarm = bool((estimate.score > 1 - self.options.false_alarm_rate).any())
+        return estimate
+
+    def _prior(self, snapshot: Snapshot) -> mixture.StatePrior:
+        belief, rows = snapshot.belief, self.model.power_flow.rows
+        return mixture.StatePrior(rows, belief.setpoints, belief.errors.precision, belief.spread)
+
+    def _average(self, snapshot: Snapshot, found: list[Explanation | None]) -> Estimate:
+        """The first explanation is the independent one."""
+        usable = [
+            (one.evidence + _CONCERT_LOG_ODDS * (rank > 0), one)
+            for rank, one in enumerate(found)
+            if one is not None and np.isfinite(one.evidence)
+        ]
+        if not usable:
+            return self.failure(snapshot, Status.SOLVER_FAILED)
+        state, variance, falseness = (
+            usable[0][1].state,
+            usable[0][1].variance,
+            usable[0][1].falseness,
+        )
+        if len(usable) > 1:
+            logs = np.array([log for log, _ in usable])
+            weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
+            state = weights @ [one.state for _, one in usable]
+            variance = weights @ [one.variance + (one.state - state) ** 2 for _, one in usable]
+            falseness = weights @ [one.falseness for _, one in usable]
+        deviation = np.sqrt(variance.clip(0))
+        return Estimate(state, Status.OK, falseness.clip(0, 1), falseness > 0.5, False, deviation)
+
+
+def _coherent_fit(snapshot: Snapshot) -> Fit | None:
+    """Least squares, unless one linear step shows that the readings are far from every state's."""
+    start, weights = snapshot.belief.state, snapshot.sigma**-2
+    before, after = unexplained(snapshot.rows, snapshot.readings, weights, start)
+    if not after <= 0.03 * before + chi_square(1 - 1e-9, len(weights)):
+        return None
+    return least_squares(snapshot.rows, snapshot.readings, weights, start, tolerance=1e-6)
+
+
+def _independent(
+    snapshot: Snapshot, prior: mixture.StatePrior, agreed: Floats | None
+) -> Explanation:
+    """From the state that the meters agree on, with all honest; else from the prior, with none."""
+    belief, sigma = snapshot.belief, snapshot.sigma
+    expected, deviation = belief.mean[snapshot.present], belief.deviation[snapshot.present]
+    miss = np.abs(snapshot.readings - expected)
+    errors = np.maximum(np.hypot(expected, deviation)[:, None] * _SHARES, sigma[:, None] * _SIGMAS)
+    errors[:, -1] = np.maximum(errors[:, -1], miss)  # the widest class has no bound
+    if agreed is None:
+        classes = 1 + (miss[:, None] > 3 * np.hypot(errors[:, 1:-1], deviation[:, None])).sum(
+            axis=1
+        )
+        classes[snapshot.virtual] = 0
+        start, sweeps = belief.state, _SWEEPS
+    else:
+        classes, start, sweeps = np.zeros(len(sigma), dtype=np.int64), agreed, _QUIET_SWEEPS
+    draws = _draws(len(snapshot.present) * int(_SWEEPS.sum()))
+    rows, readings = snapshot.rows, snapshot.readings
+    return Explanation(
+        *mixture.sample(
+            rows, readings, errors**2, snapshot.virtual, classes, prior, start, sweeps, draws
+        )
+    )
+
+
+@cache
+def _draws(size: int) -> Floats:
+    """The same for every snapshot, so that an estimate depends on its input alone."""
+    return generator("bayes").random(size)
