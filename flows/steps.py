@@ -118,6 +118,7 @@ def replay(
     from resest.tasks import replay as replaying
     from resest.tasks.totals import summarise
     from resest.tasks.tracking.replays import log_replay
+    from resest_core.attacks import Scenario
 
     study, registry, outcome, catalogue = (
         run.study,
@@ -126,6 +127,8 @@ def replay(
         Catalogue(run.study.lake),
     )
     pairs = [(scenario, estimator) for scenario in scenarios for estimator in estimators]
+    for scenario in scenarios:
+        Scenario.parse(scenario).check(study.model.grid.n_states)
     plans = []
     for day in _with_readings(run, days):
         version = registry.serving(day)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from datetime import date
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
@@ -108,9 +109,16 @@ class Lake:
         stamp = self.stamp(table, day)
         return stamp.digest if stamp else ""
 
-    def read(self, table: str, day: date, columns: list[str] | None = None) -> pa.Table | None:
+    def read(
+        self, table: str, day: date, columns: list[str] | None = None, **equal: str
+    ) -> pa.Table | None:
+        """The day's rows, or those with the given value in each named column."""
         path = self.path(table, day)
         try:
+            if equal:
+                wanted = [(name, "=", value) for name, value in equal.items()]
+                rows = pq.read_table(path, columns=columns, filters=wanted, partitioning=None)
+                return rows.replace_schema_metadata()
             with pq.ParquetFile(path) as file:
                 return file.read(columns, use_threads=False).replace_schema_metadata()
         except FileNotFoundError:
@@ -118,11 +126,19 @@ class Lake:
         except (OSError, pa.ArrowInvalid):
             raise InputError(f"{path}: damaged; delete it and run `resest backfill`") from None
 
-    def write(self, table: str, day: date, contents: pa.Table, stamp: Stamp) -> None:
-        repetitive = [c.name for c in contents.schema if not pa.types.is_floating(c.type)]
-        stamped = contents.replace_schema_metadata({_STAMP: json.dumps(asdict(stamp))})
-        sink = pa.BufferOutputStream()
-        pq.write_table(stamped, sink, compression="zstd", use_dictionary=repetitive)
+    def write(
+        self, table: str, day: date, contents: pa.Table | Iterator[pa.Table], stamp: Stamp
+    ) -> None:
+        """Contents that come in parts are compressed one at a time, which bounds the memory."""
+        parts = iter([contents]) if isinstance(contents, pa.Table) else contents
+        first, sink = next(parts), pa.BufferOutputStream()
+        schema = first.schema.with_metadata({_STAMP: json.dumps(asdict(stamp))})
+        repetitive = [column.name for column in schema if not pa.types.is_floating(column.type)]
+        with pq.ParquetWriter(
+            sink, schema, compression="zstd", use_dictionary=repetitive
+        ) as writer:
+            for part in chain([first], parts):
+                writer.write_table(part)
         self.write_bytes(self.path(table, day), sink.getvalue())
 
     def staging(self) -> Path:

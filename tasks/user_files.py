@@ -85,7 +85,9 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
     sink.write((",".join(columns) + "\n").encode())
     try:
         arrow_csv.write_csv(
-            pa.table(columns), sink, arrow_csv.WriteOptions(False, quoting_style="none")
+            pa.table(columns),
+            sink,
+            arrow_csv.WriteOptions(include_header=False, quoting_style="none"),
         )
     except pa.ArrowInvalid:  # some text holds a comma, a quote or a line end
         sink = pa.BufferOutputStream()

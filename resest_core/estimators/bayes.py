@@ -17,6 +17,7 @@ from resest_core.priors.belief import chi_square
 _SHARES = np.array([0.0, 0.1, 0.7, 8.0])
 _SIGMAS = np.array([1.0, 8.0, 40.0, 200.0])
 _SWEEPS = np.array([5, 5, 20])  # at each linearisation
+_PLAUSIBLE = 3.5  # standard deviations from the prior
 _QUIET_SWEEPS = np.array([1, 2])  # enough, when the meters agree
 _CONCERT_LOG_ODDS = -3.0
 _LEARNT_NOTHING = 0.7  # the share of the prior's variance that is left, in the median state
@@ -74,25 +75,14 @@ class Bayes(Estimator):
     def _average(self, snapshot: Snapshot, found: list[Explanation | None]) -> Estimate:
         """The first explanation is the independent one."""
         usable = [
-            (one.evidence + _CONCERT_LOG_ODDS * (rank > 0), one)
-            for rank, one in enumerate(found)
-            if one is not None and np.isfinite(one.evidence)
+            (rank, one) for rank, one in enumerate(found) if one and np.isfinite(one.evidence)
         ]
         if not usable:
             return self.failure(snapshot, Status.SOLVER_FAILED)
-        state, variance, falseness = (
-            usable[0][1].state,
-            usable[0][1].variance,
-            usable[0][1].falseness,
-        )
-        if len(usable) > 1:
-            logs = np.array([log for log, _ in usable])
-            weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
-            state = weights @ [one.state for _, one in usable]
-            variance = weights @ [one.variance + (one.state - state) ** 2 for _, one in usable]
-            falseness = weights @ [one.falseness for _, one in usable]
-        deviation = np.sqrt(variance.clip(0))
-        return Estimate(state, Status.OK, falseness.clip(0, 1), falseness > 0.5, False, deviation)
+        logs = [one.evidence + _CONCERT_LOG_ODDS * (rank > 0) for rank, one in usable]
+        best = concert.blend([one for _, one in usable], np.array(logs))
+        score, deviation = best.falseness.clip(0, 1), np.sqrt(best.variance.clip(0))
+        return Estimate(best.state, Status.OK, score, score > 0.5, False, deviation)
 
 
 def _coherent_fit(snapshot: Snapshot) -> Fit | None:
@@ -107,25 +97,33 @@ def _coherent_fit(snapshot: Snapshot) -> Fit | None:
 def _independent(
     snapshot: Snapshot, prior: mixture.StatePrior, agreed: Floats | None
 ) -> Explanation:
-    """From the state that the meters agree on, with all honest; else from the prior, with none."""
-    belief, sigma = snapshot.belief, snapshot.sigma
+    """From the state that the meters agree on, with all of them honest; else from the prior."""
+    belief, sigma, readings = snapshot.belief, snapshot.sigma, snapshot.readings
     expected, deviation = belief.mean[snapshot.present], belief.deviation[snapshot.present]
-    miss = np.abs(snapshot.readings - expected)
+    miss = np.abs(readings - expected)
     errors = np.maximum(np.hypot(expected, deviation)[:, None] * _SHARES, sigma[:, None] * _SIGMAS)
     errors[:, -1] = np.maximum(errors[:, -1], miss)  # the widest class has no bound
+    order = np.argsort(miss / deviation)  # the likeliest honest meter speaks first
+    order = order[~snapshot.virtual[order]]
     if agreed is None:
-        classes = 1 + (miss[:, None] > 3 * np.hypot(errors[:, 1:-1], deviation[:, None])).sum(
-            axis=1
-        )
-        classes[snapshot.virtual] = 0
+        classes = np.where(miss < deviation, 1, len(_SHARES) - 1) * ~snapshot.virtual
         start, sweeps = belief.state, _SWEEPS
     else:
         classes, start, sweeps = np.zeros(len(sigma), dtype=np.int64), agreed, _QUIET_SWEEPS
+    plausible = int((miss[order] < _PLAUSIBLE * deviation[order]).sum())
     draws = _draws(len(snapshot.present) * int(_SWEEPS.sum()))
-    rows, readings = snapshot.rows, snapshot.readings
     return Explanation(
         *mixture.sample(
-            rows, readings, errors**2, snapshot.virtual, classes, prior, start, sweeps, draws
+            snapshot.rows,
+            readings,
+            errors**2,
+            order,
+            plausible,
+            classes,
+            prior,
+            start,
+            sweeps,
+            draws,
         )
     )
 

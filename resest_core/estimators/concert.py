@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
-from scipy.special import ndtr
+from scipy.special import ndtr, softmax
 
 from resest_core.arrays import Floats
 from resest_core.estimators.base import Snapshot
@@ -30,6 +30,20 @@ class Explanation:
     variance: Floats
     falseness: Floats  # each channel's probability of being false
     evidence: float  # its log, less a constant that all explanations share
+
+
+def blend(parts: list[Explanation], log_weights: Floats) -> Explanation:
+    """The mean and variance of a mixture."""
+    if len(parts) == 1:
+        return parts[0]
+    weights = softmax(log_weights)
+    state = weights @ [part.state for part in parts]
+    return Explanation(
+        state,
+        weights @ [part.variance + (part.state - state) ** 2 for part in parts],
+        weights @ [part.falseness for part in parts],
+        float(np.max([part.evidence for part in parts])),
+    )
 
 
 def _tangent(rows: ac.Rows, state: Floats) -> tuple[Floats, Floats]:

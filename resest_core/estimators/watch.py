@@ -15,7 +15,7 @@ from resest_core.priors.belief import chi_square, quantile
 
 # Shares of the false-alarm rate. They sum to less than one, since a threshold that is read from
 # the far tail of a month's history is passed more often in the month after.
-_SUM, _WORST, _DISTANCE, _TRANSFER, _JUMP = 0.05, 0.1, 0.05, 0.05, 0.2
+_SUM, _WORST, _DISTANCE, _TRANSFER, _JUMP = 0.05, 0.1, 0.05, 0.05, 0.3
 _UNCALIBRATED_MARGIN = 4.0
 
 Memory = tuple[tuple[int, Floats], ...]  # the recent times and their residuals

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from resest_core.arrays import Bools, Floats, Ints
+from resest_core.arrays import Floats, Ints
 from resest_core.kernels import lapack
 from resest_core.kernels.ac import Rows, linearise
+from resest_core.kernels.rivals import challenge, held_out
 from resest_core.kernels.sparse import Sparse, dot, gain, kernel, reweigh, transposed_times
 
 TAIL_DEGREES = 8.0  # the prior is Student's t: it errs widely more often than a Gaussian would
@@ -61,7 +62,7 @@ def _sweep(
     jacobian: Sparse,
     residuals: Floats,
     variances: Floats,
-    fixed: Bools,
+    order: Ints,
     draws: Floats,
     classes: Ints,
     counts: Floats,
@@ -70,19 +71,12 @@ def _sweep(
     falseness: Floats,
 ) -> None:
     """Draw each meter's class once, and add its probability of being false to `falseness`."""
-    start, columns, values, _ = jacobian
     odds = np.empty(len(counts))
-    for i in range(len(classes)):
-        if fixed[i]:
-            continue
-        residual, leverage = residuals[i], 0.0
-        for k in range(start[i], start[i + 1]):
-            residual -= values[k] * step[columns[k]]
-            for j in range(start[i], start[i + 1]):
-                leverage += values[k] * values[j] * covariance[columns[k], columns[j]]
+    for i in order:
         old = classes[i]
-        left = max(1 - leverage / variances[i, old], 1e-9)
-        miss, doubt = residual / left, leverage / left  # as the other meters see it
+        residual, miss, doubt = held_out(
+            jacobian, i, residuals[i], variances[i, old], step, covariance
+        )
         counts[old] -= 1
         total = 0.0
         for k in range(len(counts)):
@@ -107,7 +101,8 @@ def sample(
     rows: Rows,
     readings: Floats,
     variances: Floats,
-    fixed: Bools,
+    order: Ints,
+    plausible: int,
     classes: Ints,
     prior: StatePrior,
     start: Floats,
@@ -116,13 +111,16 @@ def sample(
 ) -> tuple[Floats, Floats, Floats, float]:
     """Run sweeps[r] sweeps at the r-th linearisation, and average over the last of them.
 
+    A sweep visits the meters of `order`; any others keep their class. At each new
+    linearisation, the first `plausible` of them may `challenge` their neighbours.
+
     Returns the state's mean and variances, each meter's probability of being false, and the
     Laplace evidence of the final classes (NaN if a factorisation failed).
     """
     m, n = len(readings), len(start)
     state, counts, weights = start.copy(), np.array(_CONCENTRATION), np.empty(m)
-    for i in range(m):
-        counts[classes[i]] += not fixed[i]
+    for i in order:
+        counts[classes[i]] += 1
     variance, falseness, unexplained, drawn = np.zeros(n), np.zeros(m), 0.0, 0
     for stage in range(len(sweeps) + 1):
         h, jacobian = linearise(rows, state)
@@ -152,6 +150,10 @@ def sample(
             evidence -= math.lgamma(counts.sum()) - math.lgamma(sum(_CONCENTRATION))
             return state, variance, falseness / sweeps[-1], evidence
         lapack.invert(covariance)
+        if stage:
+            challenge(
+                jacobian, residuals, variances, order, plausible, classes, counts, step, covariance
+            )
         mean, variance, falseness = np.zeros(n), np.zeros(n), np.zeros(m)
         for _ in range(sweeps[stage]):
             drawn += 1
@@ -160,7 +162,7 @@ def sample(
                 jacobian,
                 residuals,
                 variances,
-                fixed,
+                order,
                 uniform,
                 classes,
                 counts,

@@ -14,9 +14,10 @@ from resest_core.priors.belief import Belief, Calibration, Errors
 from resest_core.priors.calibration import Linearisation, calibrate
 from resest_core.priors.features import Features
 from resest_core.priors.history import History, seconds_of
-from resest_core.priors.trend import Trend, fit_trend
+from resest_core.priors.trend import Trend, fit_trend, ridge
 
 _WIDEST = 100.0
+_RIDGE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +131,9 @@ class CalibratedPrior(Prior):
             known = np.hstack([*self.features.calendar(times), seen.inputs[:, ~missing]])
             wanted, guessed = seen.inputs[:, missing], seen.inputs.copy()
             for block in np.array_split(np.arange(len(known)), 5):
-                others = _ridge(np.delete(known, block, axis=0), np.delete(wanted, block, axis=0))
+                others = ridge(
+                    np.delete(known, block, axis=0), np.delete(wanted, block, axis=0), _RIDGE
+                )
                 guessed[np.ix_(block, missing)] = known[block] @ others
             extra = (
                 self.features(guessed, times) - self.features(seen.inputs, times)
@@ -138,7 +141,7 @@ class CalibratedPrior(Prior):
             covariance = seen.covariance + extra.T @ extra / len(extra)
             errors = linear.errors(covariance, self.calibration)
             self._variants[name] = _Variant(
-                _ridge(known, wanted), errors, linear.to_channels(covariance)
+                ridge(known, wanted, _RIDGE), errors, linear.to_channels(covariance)
             )
         return self._variants[name]
 
@@ -172,11 +175,6 @@ def _knees(values: Floats) -> Floats:
     """Compress heavy-tailed columns, such as prices. Loads stay linear, and so extrapolate."""
     distance = np.abs(values - np.median(values, axis=0))
     return np.where(distance.max(axis=0) > 10 * np.median(distance, axis=0), 3.0, 100.0)
-
-
-def _ridge(known: Floats, wanted: Floats) -> Floats:
-    penalty = 0.03 * len(known) * np.diag(np.arange(known.shape[1]) > 0)
-    return np.linalg.solve(known.T @ known + penalty, known.T @ wanted)
 
 
 def _states(model: MeasurementModel, setpoints: Floats, typical: Floats) -> Floats:

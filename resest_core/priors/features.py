@@ -38,7 +38,7 @@ class Features:
     def of(cls, inputs: Floats, times: pd.DatetimeIndex) -> Self:
         """`inputs` is the scaled auxiliary data, (intervals, columns)."""
         values, vectors = np.linalg.eigh(inputs.T @ inputs / len(inputs))
-        leading = np.flatnonzero(values > 1e-6)[-_COMPONENTS:] if len(values) > 2 else []
+        leading = np.flatnonzero(values > 1e-6)[-_COMPONENTS:]
         inducing = inputs[evenly(len(inputs), _INDUCING_POINTS if inputs.shape[1] else 0)]
         spectrum, basis = np.linalg.eigh(_kernel(inducing, inducing))
         first, last = seconds_of(times)[[0, -1]].tolist()

@@ -49,13 +49,13 @@ def fit_trend(
     step = float(np.median(np.diff(seconds)))
     width = max(step, min(3600.0, (seconds[-1] - seconds[0]) / _FEWEST_BINS))
     bins = ((seconds - seconds[0] + step / 2) // width).astype(np.int64)
-    keep = _typical(setpoints, noise)
+    keep = _typical(_stiff_errors(features, inputs, times, setpoints, noise), noise)
     for _ in range(3):
         steps, first, count = np.unique(bins[keep], return_index=True, return_counts=True)
         X, y = (np.add.reduceat(a[keep], first) / count[:, None] for a in (design, setpoints))
         gp = RelevanceGP(features.groups()).fit(X, y, steps)
         errors = setpoints - gp.predict(design)
-        fitted, keep = keep, _typical(errors, noise)
+        fitted, keep = keep, keep & _typical(errors, noise)
         if (fitted & ~keep).mean() < 0.01:
             break
     share, fading = _memory(errors, keep, step)
@@ -82,11 +82,33 @@ def fit_trend(
     )
 
 
-def _typical(values: Floats, noise: Floats) -> Bools:
-    """The spread is read at the 80th percentile, which a tenth of false rows moves little."""
-    distance = np.abs(values - np.median(values, axis=0))
-    spread = np.maximum(np.quantile(distance, 0.8, axis=0) / 1.28, noise)
-    worst = (distance / spread).max(axis=1)
+def _stiff_errors(
+    features: Features, inputs: Floats, times: pd.DatetimeIndex, setpoints: Floats, noise: Floats
+) -> Floats:
+    """Errors of a trimmed linear fit. The GP would bend to a run of false days; this cannot."""
+    design = np.hstack([*features.calendar(times), inputs @ features.components])
+    errors = setpoints - np.median(setpoints, axis=0)
+    for _ in range(4):
+        worst = _worst(errors, noise)
+        best = worst <= np.quantile(worst, 0.75)
+        errors = setpoints - design @ ridge(design[best], setpoints[best], 1e-3)
+    return errors
+
+
+def ridge(known: Floats, wanted: Floats, strength: float) -> Floats:
+    """Ridge regression's weights. The first column is the constant, and is not shrunk."""
+    penalty = strength * len(known) * np.diag(np.arange(known.shape[1]) > 0)
+    return np.linalg.solve(known.T @ known + penalty, known.T @ wanted)
+
+
+def _worst(errors: Floats, noise: Floats) -> Floats:
+    """Each row's largest error, in spreads that a tenth of false rows would move little."""
+    distance = np.abs(errors - np.median(errors, axis=0))
+    return (distance / np.maximum(np.quantile(distance, 0.8, axis=0) / 1.28, noise)).max(axis=1)
+
+
+def _typical(errors: Floats, noise: Floats) -> Bools:
+    worst = _worst(errors, noise)
     return worst <= max(_OUTLIER, np.quantile(worst, 0.75))
 
 

@@ -6,6 +6,7 @@ and standard deviation (`<meter>_std`), in the meter's own unit.
 
 from typing import Any
 
+import pandas as pd
 from mlflow.models import set_model
 from mlflow.pyfunc import PythonModel
 
@@ -16,8 +17,7 @@ class PriorModel(PythonModel):
     def load_context(self, context: Any) -> None:
         self.prior = load_prior(context.artifacts["prior"])
 
-    def predict(self, context, model_input, params=None):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN201
-        # MLflow would read annotations here as a schema.
+    def predict(self, context: Any, model_input: pd.DataFrame, params: Any = None) -> pd.DataFrame:
         times = model_input["time"]
         utc = times.dt.tz_localize("UTC") if times.dt.tz is None else times
         return predict_readings(self.prior, model_input.assign(time=utc))
