@@ -17,12 +17,14 @@ for _name, _value in {
 
 if TYPE_CHECKING:
     from resest.flows.pipeline import backfill, ingest, nightly, replay, train
+    from resest.flows.reproduction import reproduce
 
-__all__ = ["backfill", "ingest", "nightly", "replay", "train"]
+__all__ = ["backfill", "ingest", "nightly", "replay", "reproduce", "train"]
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command line starts quickly."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module("resest.flows.pipeline"), name)
+    module = "reproduction" if name == "reproduce" else "pipeline"
+    return getattr(import_module(f"{__name__}.{module}"), name)

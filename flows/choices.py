@@ -1,7 +1,8 @@
-"""Check a run's days, scenarios and estimators. It is quick, so it comes before any server."""
+"""Check a run's arguments. That is quick, so it comes before any server."""
 
 from collections.abc import Sequence
 from datetime import date
+from pathlib import Path
 
 from resest.conf import Settings
 from resest.tasks.days import DAY, days_from, today
@@ -42,3 +43,10 @@ def replay_choices(
     for name in names:
         estimator_named(name)
     return list(dict.fromkeys(parsed)), list(dict.fromkeys(names))
+
+
+def out_folder(given: str) -> Path:
+    folder = Path(given)
+    if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
+        raise InputError(f"{folder}: a file is in the way; give --out a folder")
+    return folder

@@ -6,8 +6,8 @@ from typing import Any
 
 from resest.conf.settings import lake_path, load_settings
 from resest.flows import serving
-from resest.flows.choices import day_range, replay_choices
-from resest.flows.console import print_outcome
+from resest.flows.choices import day_range, out_folder, replay_choices
+from resest.flows.console import out, print_outcome
 from resest.flows.launch import run_flow
 from resest.tasks.lake import Lake
 from resest.tasks.nyiso.sources import check_source
@@ -41,6 +41,28 @@ def backfill(given: Namespace) -> int:
     study = _open_for_source(given, True)
     study.check_grid()
     return launch(study, given, "pipeline:backfill", source=given.source, **parameters)
+
+
+def reproduce(given: Namespace) -> int:
+    day_range(given.start, given.end)
+    study = open_study(given)
+    study.check_grid()
+    if given.estimator:
+        replay_choices(study.settings, ["clean"], given.estimator)
+    shared = {name: getattr(given, name) for name in ("start", "end", "trials", "force", "workers")}
+    folder = str(out_folder(given.out))
+    return launch(
+        study, given, "reproduction:reproduce", out=folder, estimators=given.estimator, **shared
+    )
+
+
+def report(given: Namespace) -> int:
+    from resest.tasks.report.page import write_report
+
+    days, study = day_range(given.start, given.end), open_study(given)
+    write_report(study.lake, days, Path(given.out))
+    out.print(f"Wrote {given.out}")
+    return 0
 
 
 def serve(given: Namespace) -> int:

@@ -1,8 +1,11 @@
 """`resest demo`: the real flows, on generated files, in a lake of their own."""
 
 import shlex
+import shutil
+import sys
 from argparse import Namespace
 from datetime import date
+from pathlib import Path
 
 from resest.conf.settings import lake_path, load_settings
 from resest.flows.commands import config_path
@@ -31,16 +34,28 @@ def demo(given: Namespace) -> int:
         start=_START,
         end=_END,
         source=str(root / "source"),
+        scenarios=["clean", "sensor-bias:0.5", "state-bias:5", "load-shift:0.2"],
         config=config_path(given),
         workers=given.workers,
     )
     outcome.caption += ", on synthetic data"
-    where = f"--lake {shlex.quote(str(root))}"
-    outcome.notes = [
-        "Next:",
-        f"  resest ui {where}",
-        f"  resest status {where}",
-        f"  resest backfill --start {_START} --end {_END}    # real data, from NYISO's site",
-    ]
+    if not outcome.failures:
+        from resest.tasks.report.page import write_report
+
+        write_report(lake, days_from(_START, _END), root / "report.html")
+        outcome.notes = _next_steps(root)
     print_outcome(outcome, given.verbose)
     return 1 if outcome.failures else 0
+
+
+def _next_steps(root: Path) -> list[str]:
+    """Commands that can be pasted as they stand, whether or not `resest` is on the path."""
+    resest = "resest" if shutil.which("resest") else shlex.quote(sys.argv[0])
+    where = f"--lake {shlex.quote(str(root))}"
+    return [
+        f"Report: {root / 'report.html'}",
+        "\nNext:",
+        f"  {resest} ui {where}  # the priors, in MLflow",
+        f"  {resest} analyze {where}  # what is guaranteed for this grid",
+        f"  {resest} backfill --start {_START} --end {_END}  # real data, from NYISO's site",
+    ]

@@ -44,10 +44,10 @@ def _prefect(lake: Lake, module: str) -> Iterator[None]:
             try:
                 yield
             finally:
-                _deliver_history()
+                deliver_history()
 
 
-def _deliver_history() -> None:
+def deliver_history() -> None:
     """Task states and logs are sent in the background, and must arrive before the server stops."""
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker

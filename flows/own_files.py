@@ -9,12 +9,13 @@ from pathlib import Path
 import pandas as pd
 
 from resest.conf import load_settings
+from resest.flows.choices import out_folder
 from resest.flows.console import err, out
 from resest.tasks.study import options
 from resest.tasks.user_files import read_meters, read_timed, write_csv
 from resest_core import clock
 from resest_core.api import estimate_table, fit_model
-from resest_core.errors import InputError, InputWarning, listing
+from resest_core.errors import InputWarning, listing
 from resest_core.estimators import estimator_named
 from resest_core.estimators.base import EstimatorOptions, Status
 from resest_core.measurement import MeasurementModel
@@ -67,13 +68,6 @@ def estimate(given: Namespace) -> int:
         mend = "" if given.estimator == "bayes" else "; --estimator bayes copes with more"
         err.print(f"failed: {statuses[failed].sum()} snapshots are {' or '.join(failed)}{mend}")
     return 1 if failed else 0
-
-
-def out_folder(given: str) -> Path:
-    folder = Path(given)
-    if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
-        raise InputError(f"{folder}: a file is in the way; give --out a folder")
-    return folder
 
 
 def _tables(given: Namespace, default_timezone: str) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -110,4 +110,5 @@ def nightly(lake: str | None = None, config: str | None = None) -> Outcome:
         steps.make_readings(run, [*history, *days])
         steps.train(run, [*days, today])
         steps.replay(run, days, *choices)
+        steps.report(run, today - DAY)
     return run.outcome

@@ -37,17 +37,8 @@ def _print(found: LakeStatus) -> None:
     out.print(f"{found.lake} ({'synthetic' if found.synthetic else 'real'} data{grid})\n")
     rows, gaps = [["table", "days", "first", "last", "data quality"]], {}
     for name, table in found.tables.items():
-        quality = [f"{count} {what}" for what, count in table.quality.items() if count]
-        quality += [f"incomplete: {spell(table.incomplete)}"] if table.incomplete else []
-        rows.append(
-            [
-                name,
-                str(table.days),
-                str(table.first or "–"),
-                str(table.last or "–"),
-                ", ".join(quality),
-            ]
-        )
+        first, last = (str(day or "–") for day in (table.first, table.last))
+        rows.append([name, str(table.days), first, last, table.remarks])
         if table.gaps:
             gaps[name] = spell(day for gap in table.gaps for day in days_from(*gap))
     print_table(rows, numeric=False)
@@ -55,14 +46,14 @@ def _print(found: LakeStatus) -> None:
         f"Gaps in {', '.join(name for name in gaps if gaps[name] == days)}: {days}"
         for days in dict.fromkeys(gaps.values())
     ]
-    champion, last = found.champion, found.last_run
+    champion, run = found.champion, found.last_run
     lines.append(
         f"Champion: version {champion['version']}, for {champion['day']}, {champion['age_days']} days old"
         if champion
         else "Champion: none yet"
     )
-    if last:
-        lines.append(f"Last run: {last['flow']}, started {last['started']}: {last['state']}")
-        lines += [f"  {failure}" for failure in last.get("failures", [])]
+    if run:
+        lines.append(f"Last run: {run['flow']}, started {run['started']}: {run['state']}")
+        lines += [f"  {failure}" for failure in run.get("failures", [])]
     lines += [f"Behind: {reason}" for reason in found.behind] or ["Up to date."]
     out.print("\n" + "\n".join(lines))

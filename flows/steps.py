@@ -162,6 +162,16 @@ def replay(
     outcome.caption, outcome.table = summarise(study.lake, days, scenarios, estimators)
 
 
+def report(run: Run, last: date) -> None:
+    from resest.tasks.report.page import write_report
+
+    lake, path = run.study.lake, run.study.lake.root / "report.html"
+    first = last - (run.study.settings.nightly.report_days - 1) * DAY
+    if replayed := [day for day in lake.days("metrics") if first <= day <= last]:
+        in_flow(Work("write the report", write_report, lake, days_from(replayed[0], last), path))
+        run.outcome.notes.append(f"Report: {path}")
+
+
 def _with_readings(run: Run, days: Sequence[date]) -> list[date]:
     study = run.study
     if absent := [day for day in days if not study.lake.stamp("readings", day)]:

@@ -25,6 +25,11 @@ def _seconds(table: pa.Table) -> Ints:
     return table["time"].cast(pa.int64()).to_numpy() // 1_000_000
 
 
+def times(lake: Lake, table: str, day: date) -> Ints:
+    rows = lake.read(table, day, ["time"])
+    return np.zeros(0, dtype=np.int64) if rows is None else _seconds(rows)
+
+
 def by_zone(
     lake: Lake, table: str, days: Sequence[date], columns: Sequence[str]
 ) -> tuple[Ints, Floats]:

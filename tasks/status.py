@@ -11,6 +11,8 @@ from resest.tasks.days import DAY, NEW_YORK, days_from, runs_of, spell
 from resest.tasks.lake import Lake
 from resest.tasks.schemas import TABLES
 
+_MEANINGS = {"gap": "missing stamps", "duplicate": "repeated rows", "skipped": "skipped intervals"}
+
 
 @dataclass(frozen=True)
 class TableStatus:
@@ -20,6 +22,14 @@ class TableStatus:
     gaps: list[tuple[date, date]]
     incomplete: list[date]
     quality: dict[str, int]
+
+    @property
+    def remarks(self) -> str:
+        parts = [
+            f"{count} {_MEANINGS.get(what, f'{what} values')}"
+            for what, count in self.quality.items()
+        ]
+        return ", ".join(parts + [f"incomplete: {spell(self.incomplete)}"] * bool(self.incomplete))
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,7 @@ def _expected_load(seconds: Ints) -> Floats:
 
 def _load(seconds: Ints) -> Floats:
     surprise = drift(seconds, len(ZONES) + 1, 4.0, "synthetic load")
-    return _expected_load(seconds) * (1 + 0.012 * surprise[:, :1] + 0.012 * surprise[:, 1:])
+    return _expected_load(seconds) * (1 + 0.02 * surprise[:, :1] + 0.025 * surprise[:, 1:])
 
 
 def _load_file(seconds: Ints) -> bytes:

@@ -11,13 +11,13 @@ PAIR = ["scenario", "estimator"]
 
 
 def read_days(
-    lake: Lake, table: str, days: Sequence[date], columns: list[str] | None = None
+    lake: Lake, table: str, days: Sequence[date], columns: list[str] | None = None, **equal: str
 ) -> pd.DataFrame:
     """The rows of these days, with their `day`. Empty, with no columns, if there are none."""
     parts = [
         part.to_pandas().assign(day=day)
         for day in days
-        if (part := lake.read(table, day, columns)) is not None
+        if (part := lake.read(table, day, columns, **equal)) is not None
     ]
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
 

@@ -11,7 +11,8 @@ from resest.tasks.tracking.plots import training_plots
 from resest_core.arrays import digest
 from resest_core.errors import InputError
 from resest_core.priors import storage
-from resest_core.priors.screening import screened_history
+from resest_core.priors.history import History
+from resest_core.priors.screening import Finding, screened_history
 from resest_core.priors.training import FEWEST_SNAPSHOTS, PriorOptions, train
 
 
@@ -41,28 +42,42 @@ def recipe(study: Study, catalogue: Catalogue, day: date) -> str:
     return digest(inputs, study.model_key, study.settings.prior.model_dump(), storage.FORMAT)
 
 
-def fit_day(study: Study, day: date) -> FittedPrior:
+@dataclass(frozen=True)
+class Window:
+    history: History
+    findings: list[Finding]
+    digest: str
+
+
+def load_history(study: Study, day: date, kind: str) -> Window:
     lake, model, days = study.lake, study.model, window(study, day)
-    prior_options = options(PriorOptions, study.settings.prior)
     seconds, readings = frames.readings(lake, model, days)
     ingest = f"run `resest ingest --start {days[0]} --end {days[-1]}`"
     if len(seconds) < FEWEST_SNAPSHOTS:
         mend = ingest if study.simulated else f"add exports to {study.settings.readings.folder}"
         raise InputError(f"no prior: the lake has too few readings in the days before; {mend}")
     auxiliary = frames.auxiliary(lake, days, seconds)
-    if prior_options.kind == "paper":
+    if kind == "paper":
         auxiliary = auxiliary[frames.PRICE_COLUMNS]
         if auxiliary.notna().all(axis=1).mean() < 0.5:
             raise InputError(f"no prior: the lake lacks the prices of the days before; {ingest}")
     history, findings = screened_history(model, auxiliary, readings)
-    trained = train(history, prior_options)
+    if not history.solved.any() and findings:
+        raise InputError(f"no prior: {'. '.join(finding.message for finding in findings)}")
+    return Window(history, findings, digest(seconds, readings, auxiliary.to_numpy()))
+
+
+def fit_day(study: Study, day: date) -> FittedPrior:
+    prior_options, days = options(PriorOptions, study.settings.prior), window(study, day)
+    data = load_history(study, day, prior_options.kind)
+    trained = train(data.history, prior_options)
     parameters = {
         "kind": prior_options.kind,
         "grid": study.grid_identity["network"],
         "window_start": days[0],
         "window_end": days[-1],
         "snapshots": trained.snapshots,
-        "data_digest": digest(seconds, readings, auxiliary.to_numpy()),
+        "data_digest": data.digest,
         "auxiliary_columns": len(trained.prior.columns),
         "points": prior_options.points,
         "validation_days": prior_options.validation_days,
@@ -76,6 +91,6 @@ def fit_day(study: Study, day: date) -> FittedPrior:
         {name: str(value) for name, value in parameters.items()},
         trained.prior.hyperparameters(),
         trained.validation.figures(),
-        training_plots(trained.validation, history.model.channel_names, day),
-        [finding.message for finding in findings],
+        training_plots(trained.validation, trained.prior.model.channel_names, day),
+        [finding.message for finding in data.findings],
     )

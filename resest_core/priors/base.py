@@ -20,6 +20,7 @@ class Prior(ABC):
     kind: ClassVar[str]
     model: MeasurementModel
     columns: list[str]  # the auxiliary columns that it uses
+    scaling: "Scaling"
 
     @classmethod
     @abstractmethod
@@ -29,6 +30,11 @@ class Prior(ABC):
     @abstractmethod
     def predict(self, auxiliary: pd.DataFrame) -> list[Belief]:
         """One belief for each row, indexed by UTC time. A missing value widens the belief."""
+
+    def typical_auxiliary(self) -> pd.DataFrame:
+        """Every column at its median, on a weekday noon."""
+        noon = pd.DatetimeIndex(["2001-01-03 17:00"], tz="UTC")
+        return pd.DataFrame([self.scaling.median], noon, self.columns)
 
     @abstractmethod
     def hyperparameters(self) -> dict[str, float]: ...

@@ -1,6 +1,7 @@
 """The registry of priors: one version for each training, and the rule for which one serves."""
 
 import shutil
+import tempfile
 import warnings
 from dataclasses import dataclass
 from datetime import date
@@ -63,17 +64,14 @@ class Registry:
         return next((version for version in reversed(found) if version.day <= day), None)
 
     def files(self, version: Version) -> dict[str, bytes]:
-        folder = self.tracking.lake.staging()
-        folder.mkdir()
-        try:
-            path = self.client.download_artifacts(
-                version.run_id, "model/artifacts/prior", str(folder)
-            )
-            files = storage.read_files(Path(path))
-        except (MlflowException, FileNotFoundError):
-            files = {}
-        finally:
-            shutil.rmtree(folder)
+        with tempfile.TemporaryDirectory() as folder:
+            try:
+                path = self.client.download_artifacts(
+                    version.run_id, "model/artifacts/prior", folder
+                )
+                files = storage.read_files(Path(path))
+            except (MlflowException, FileNotFoundError):
+                files = {}
         if storage.MANIFEST not in files:
             raise InputError(
                 f"the files of prior version {version.number} are gone; run "

@@ -1,0 +1,95 @@
+"""The flow that reproduces the paper's experiments."""
+
+from datetime import date
+from pathlib import Path
+
+import pandas as pd
+from prefect import flow
+from pydantic import PositiveInt
+
+from resest.flows import steps
+from resest.flows.choices import day_range, replay_choices
+from resest.flows.run import Run, open_run
+from resest.tasks import reproduce as trials_of
+from resest.tasks import reproduce_figures
+from resest.tasks.days import spell
+from resest.tasks.lake import replace_file
+from resest.tasks.outcome import Outcome
+from resest.tasks.prefect_tasks import Work
+from resest.tasks.tracking.reproductions import log_reproduction
+from resest.tasks.user_files import write_csv
+from resest_core.errors import InputError
+from resest_core.experiments import PAPER_ESTIMATORS
+
+
+@flow(flow_run_name="reproduce {start} to {end}", persist_result=False)
+def reproduce(
+    start: date,
+    end: date,
+    out: str,
+    trials: PositiveInt = 200,
+    estimators: list[str] | None = None,
+    lake: str | None = None,
+    config: str | None = None,
+    force: bool = False,
+    workers: PositiveInt | None = None,
+) -> Outcome:
+    """Write the paper's figures and their numbers into `out`. `estimators` adds to the paper's."""
+    days = day_range(start, end)
+    with open_run("reproduce", lake, config, n_workers=workers) as run:
+        names = replay_choices(run.study.settings, ["clean"], estimators)[1] if estimators else []
+        days = _days_with_history(run, days)
+        jobs = trials_of.plan_days(
+            run.study, days, trials, [n for n in names if n not in PAPER_ESTIMATORS]
+        )
+        due = [job for job in jobs if force or not job.path.exists()]
+        works = (Work(f"trials of {job.day}", trials_of.run_day, run.study, job) for job in due)
+        run.outcome.done["days of trials run"] += sum(
+            map(bool, run.share_out("trials", works, len(due)))
+        )
+        run.outcome.done["days of trials current"] += len(jobs) - len(due)
+        if not run.outcome.failures:
+            _publish(run, trials_of.gather(jobs), f"{start} to {end}", Path(out))
+    return run.outcome
+
+
+def _days_with_history(run: Run, days: list[date]) -> list[date]:
+    study, lake = run.study, run.study.lake
+    if not study.simulated:
+        raise InputError(
+            "the experiments need the twin's truth; use a lake without readings.folder"
+        )
+    steps.make_readings(run, [*steps.history_before(run, days[0]), *days])
+    held = set(lake.days("readings")) & set(lake.days("prices"))
+    least = max(study.settings.prior.min_days, 1)
+    usable = [
+        d for d in days if d in held and len(held & set(steps.history_before(run, d))) >= least
+    ]
+    mend = f"run `resest backfill --start {days[0]} --end {days[-1]}`"
+    if not usable:
+        raise InputError(f"the lake has none of these days with their history; {mend}")
+    if len(usable) < len(days):
+        run.outcome.warnings.append(
+            f"no trials on {spell(set(days) - set(usable))}: the lake lacks them or their history"
+        )
+    return usable
+
+
+def _publish(run: Run, trials: pd.DataFrame, span: str, out: Path) -> None:
+    numbers = reproduce_figures.tables(trials, run.study.settings.scoring.success_tve)
+    label = f"{span} (synthetic)" if run.study.lake.synthetic else span
+    pictures = reproduce_figures.pictures(numbers, label)
+    for name, table in numbers.items():
+        write_csv(out / f"{name}.csv", table)
+    for name, picture in pictures.items():
+        replace_file(out / name, picture)
+    files = pictures | {f"{name}.csv": (out / f"{name}.csv").read_bytes() for name in numbers}
+    log_reproduction(run.registry.tracking, span, numbers, files)
+    rates = numbers["sensor_bias"].query("attacked_percent % 10 == 0")
+    wide = rates.pivot(index="estimator", columns="attacked_percent", values="success_percent")
+    run.outcome.caption = "Success, %, against the share of meters attacked"
+    run.outcome.table = [["estimator", *(f"{share:g}%" for share in wide)]]
+    run.outcome.table += [
+        [name, *(f"{value:.1f}" for value in row)] for name, row in wide.iterrows()
+    ]
+    run.outcome.notes.append(f"Figures and their numbers: {out}")

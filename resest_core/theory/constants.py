@@ -1,0 +1,186 @@
+"""What a matrix guarantees: uniqueness, and its restricted-isometry and null-space constants."""
+
+from dataclasses import dataclass
+from itertools import combinations, product
+from math import comb
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from resest_core.arrays import Floats
+from resest_core.errors import InputError
+from resest_core.theory.matrices import (
+    MOST_SUBSETS,
+    coding_matrix,
+    orthogonal_parts,
+    refuse_over,
+    sparsity,
+    submatrices,
+    subsets,
+)
+from resest_core.theory.programs import LeastL1
+
+MOST_PROGRAMS = 2000
+_SEARCHES = 8
+_BELOW_ONE = 1 - 1e-7  # a constant of exactly 1 guarantees nothing, however it is rounded
+
+
+@dataclass(frozen=True)
+class Bracket:
+    """A value is known to lie from `lower` to `upper`."""
+
+    lower: float
+    upper: float
+
+    @property
+    def exact(self) -> bool:
+        return bool(np.isclose(self.lower, self.upper, rtol=1e-7))
+
+
+@dataclass(frozen=True)
+class Condition:
+    """A sufficient condition, which holds if value < threshold."""
+
+    value: float
+    threshold: float
+
+    @property
+    def holds(self) -> bool:
+        return self.value < self.threshold
+
+
+def decodes_uniquely(matrix: ArrayLike, k: int, *, limit: int = MOST_SUBSETS) -> bool:
+    """Whether every 2k columns of Q₂ᵀ are independent, so that ℓ0 corrects any k errors."""
+    H = coding_matrix(matrix)
+    (m, n), Q2 = H.shape, orthogonal_parts(H)[1]
+    if 2 * sparsity(k, m) > m - n:
+        return False
+    return all(
+        np.linalg.svd(Q2[batch], compute_uv=False).min() > 1e-9
+        for batch in subsets(m, 2 * k, limit)
+    )
+
+
+def restricted_isometry_constant(
+    matrix: ArrayLike, k: int, *, exact: bool = False, limit: int = MOST_SUBSETS
+) -> Bracket:
+    """δₖ(Q₂ᵀ) = max over |T| = k of ‖Q₁_T‖₂², since Q₂Q₂ᵀ = I − Q₁Q₁ᵀ.
+
+    Past `limit` subsets it gives a greedy search's best and Gershgorin's bound, or, if `exact`
+    is demanded, raises `TooMuchWork`.
+    """
+    H = coding_matrix(matrix)
+    m, Q1 = len(H), orthogonal_parts(H)[0]
+    gram = Q1 @ Q1.T
+    if comb(m, sparsity(k, m)) <= limit or exact:
+        value = max(np.linalg.eigvalsh(submatrices(gram, b)).max() for b in subsets(m, k, limit))
+        return Bracket(float(value), float(value))
+    chosen = np.zeros(0, dtype=np.int64)
+    for _ in range(k):
+        grown = np.array([[*chosen, row] for row in np.setdiff1d(np.arange(m), chosen)])
+        values = np.linalg.eigvalsh(submatrices(gram, grown))[:, -1]
+        chosen = grown[values.argmax()]
+    off_diagonal = -np.sort(-np.abs(gram - np.diag(np.diag(gram))), axis=1)[:, : k - 1]
+    return Bracket(
+        float(values.max()), min(1.0, float((np.diag(gram) + off_diagonal.sum(axis=1)).max()))
+    )
+
+
+def null_space_constant(
+    matrix: ArrayLike, k: int, *, exact: bool = False, limit: int = MOST_PROGRAMS
+) -> Bracket:
+    """γₖ = max ‖v_T‖₁ / ‖v_Tᶜ‖₁ over v in range(H) and |T| ≤ k. ℓ1 corrects any k errors exactly
+    when γₖ < 1.
+
+    The exact value takes a linear program for each support and sign pattern. Past `limit` of
+    them, the lower end is the best of a local search, and the upper end adds up what single rows
+    can carry; or, if `exact` is demanded, it raises `TooMuchWork`.
+    """
+    H = coding_matrix(matrix)
+    if exact:
+        refuse_over(_programs(len(H), sparsity(k, len(H))), limit, "linear programs")
+    return NullSpace(H).constant(sparsity(k, len(H)), limit)
+
+
+def correctable_errors(matrix: ArrayLike, *, limit: int = MOST_PROGRAMS) -> Bracket:
+    """The largest k with γₖ < 1. ℓ1 is sure of `lower` errors, and `upper` + 1 can defeat it."""
+    return NullSpace(coding_matrix(matrix)).correctable(limit)
+
+
+def submatrix_condition(
+    matrix: ArrayLike, k: int, *, q: float = 2, limit: int = MOST_SUBSETS
+) -> Condition:
+    """The paper's first sufficient condition for γₖ < 1: ‖Q₁_T‖_q < ½ k^(1/q − 1) for all |T| ≤ k.
+
+    For q > 2 the value is Riesz and Thorin's upper bound on the norm, so `holds` stays safe.
+    """
+    H = coding_matrix(matrix)
+    if not q >= 2:
+        raise InputError(f"q is {q}; the condition needs q ≥ 2")
+    spectral = restricted_isometry_constant(H, k, exact=True, limit=limit).upper ** 0.5
+    widest = np.abs(orthogonal_parts(H)[0]).sum(axis=1).max()
+    return Condition(float(spectral ** (2 / q) * widest ** (1 - 2 / q)), 0.5 * k ** (1 / q - 1))
+
+
+def row_norm_condition(matrix: ArrayLike, k: int) -> Condition:
+    """The second: the k largest of the rows' ∞-norms in Q₁ sum to less than 1/(2√n)."""
+    H = coding_matrix(matrix)
+    largest = np.sort(np.abs(orthogonal_parts(H)[0]).max(axis=1))[-sparsity(k, len(H)) :]
+    return Condition(float(largest.sum()), 0.5 / H.shape[1] ** 0.5)
+
+
+class NullSpace:
+    """Works with shares α = γ/(1 + γ) = ‖v_T‖₁/‖v‖₁, which add up over the rows of T."""
+
+    def __init__(self, H: Floats) -> None:
+        self.H, self._least = H, LeastL1(H)
+        found = [self._share(np.array([row]), np.ones(1)) for row in range(len(H))]
+        self._single = np.array([share for share, _ in found])
+        self._witnesses = np.array([v for _, v in found])
+
+    def constant(self, k: int, limit: int = MOST_PROGRAMS) -> Bracket:
+        m = len(self.H)
+        upper = min(1.0, float(np.sort(self._single)[-k:].sum()))
+        if k == 1:
+            lower = upper
+        elif _programs(m, k) <= limit:
+            lower = upper = self._exhaustive(k)
+        else:
+            lower = self._search(k)
+        return Bracket(
+            *(a / (1 - a) if a < 1 - 1e-10 else np.inf for a in (lower, max(lower, upper)))
+        )
+
+    def correctable(self, limit: int = MOST_PROGRAMS) -> Bracket:
+        sure, k = 0, 1
+        while (gamma := self.constant(k, limit)).lower < _BELOW_ONE:
+            sure, k = k if gamma.upper < _BELOW_ONE else sure, k + 1
+        return Bracket(sure, k - 1)
+
+    def _share(self, rows: np.ndarray, signs: Floats) -> tuple[float, Floats]:
+        total, v = self._least(np.ones(len(self.H)), signs @ self.H[rows])
+        return float(1 / total), v
+
+    def _exhaustive(self, k: int) -> float:
+        best = self._search(k)
+        for rows in map(np.array, combinations(range(len(self.H)), k)):
+            if self._single[rows].sum() > best:  # else this support cannot do better
+                for signs in product((1.0, -1.0), repeat=k - 1):
+                    best = max(best, self._share(rows, np.array([1.0, *signs]))[0])
+        return best
+
+    def _search(self, k: int) -> float:
+        """From the most concentrated single-row optima, alternate between T and v."""
+        sizes = np.sort(np.abs(self._witnesses), axis=1)
+        shares = sizes[:, -k:].sum(axis=1) / np.maximum(sizes.sum(axis=1), 1e-300)
+        best = float(shares.max())
+        for v in self._witnesses[np.argsort(-shares)[:_SEARCHES]]:
+            for _ in range(2):
+                rows = np.argsort(-np.abs(v))[:k]
+                share, v = self._share(rows, np.sign(v[rows]))
+                best = max(best, share)
+        return best
+
+
+def _programs(m: int, k: int) -> int:
+    return comb(m, k) * 2 ** (k - 1)

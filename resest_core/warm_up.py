@@ -1,0 +1,30 @@
+"""Compile the kernels into Numba's cache now, so that the first real run need not.
+
+python -m resest_core.warm_up
+"""
+
+import numpy as np
+
+from resest_core.estimators import ESTIMATORS
+from resest_core.network import compile_grid, named_network
+from resest_core.priors.belief import Belief, Calibration
+from resest_core.priors.calibration import Linearisation
+from resest_core.twin import TwinOptions, default_model
+
+
+def warm_up() -> None:
+    model = default_model(compile_grid(named_network("case9")), TwinOptions())
+    state = model.grid.base_state
+    linear = Linearisation(model, state)
+    errors = linear.errors(linear.noise(), Calibration())
+    belief = Belief(
+        state, model.power_flow.base_setpoints, 1.0, errors, model.base_values, model.sigma
+    )
+    one_false = model.base_values + np.eye(model.n_channels)[0]
+    for estimator in ESTIMATORS.values():
+        for readings in (one_false, model.measure(1.05 * state)):
+            estimator(model)(readings, belief)
+
+
+if __name__ == "__main__":
+    warm_up()

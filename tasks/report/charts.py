@@ -1,0 +1,163 @@
+"""The report's charts over time, and of precision against recall."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+from sklearn.metrics import precision_recall_curve
+
+from resest.tasks import figures
+from resest.tasks.report.contents import Contents
+from resest.tasks.totals import read_days
+from resest_core.priors.base import evenly
+
+_MOST_METERS = 120
+_MOST_LABELS = 30
+_CURVE_DAYS = 4
+
+
+def bus_over_time(contents: Contents) -> tuple[bytes, int]:
+    """The bus that the lead got most wrong in the shown interval."""
+    at = contents.shown
+    lead, truth = contents.rows("estimates", at), contents.rows("true_states", at)
+    bus = int(lead.bus.iloc[-1])
+    if len(truth):
+        bus = int(np.nan_to_num(bus_errors(lead, truth, at.time)).argmax())
+        bus = int(lead.bus.iloc[bus])
+    day = contents.rows("intervals", at)
+    with figures.drawing(10, 5.4) as figure:
+        panels = figure.subplots(3, sharex=True, height_ratios=[5, 5, 0.7])
+        for axes, column, label in zip(
+            panels, ("vm_pu", "va_degree"), ("magnitude, pu", "angle, degrees"), strict=False
+        ):
+            _shade(axes, day)
+            for name in dict.fromkeys([contents.lead, "wls"]):
+                if len(rows := contents.rows("estimates", at, name)):
+                    rows, main = rows[rows.bus == bus], name == contents.lead
+                    axes.plot(
+                        rows.time,
+                        rows[column],
+                        color=figures.colour(name),
+                        lw=1.3 if main else 0.7,
+                        alpha=1 if main else 0.7,
+                        zorder=2 + main,
+                        label=name,
+                    )
+            if len(truth):
+                rows = truth[truth.bus == bus]
+                axes.plot(rows.time, rows[column], "k--", lw=1, zorder=4, label="truth")
+            values = pd.concat([lead, truth] if len(truth) else [lead]).query("bus == @bus")[column]
+            if values.notna().any():  # the scale follows the lead, so wls may leave the frame
+                margin = 0.5 * (values.max() - values.min()) + 1e-4
+                axes.set_ylim(values.min() - margin, values.max() + margin)
+            axes.set_ylabel(label)
+        panels[2].vlines(day.time[day.alarm], 0, 1, color=figures.colour(contents.lead), lw=2)
+        panels[2].set_yticks([0.5], ["alarm"])
+        figures.time_axis(panels[2])
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+        return figures.png(figure), bus
+
+
+def bus_errors(estimates: pd.DataFrame, truth: pd.DataFrame, time: pd.Timestamp) -> np.ndarray:
+    """Each bus's total vector error at one time."""
+    estimated, true = (
+        (rows.vm_pu * np.exp(1j * np.radians(rows.va_degree)))[rows.time == time].to_numpy()
+        for rows in (estimates, truth)
+    )
+    return np.abs(estimated - true) / np.abs(true)
+
+
+def _shade(axes: Any, day: pd.DataFrame) -> None:
+    attacked, half = day.episode.notna(), pd.Timedelta(seconds=150)
+    runs = day.time[attacked].groupby((attacked != attacked.shift()).cumsum()[attacked])
+    for number, (_, times) in enumerate(runs):
+        label = None if number else "under attack"
+        axes.axvspan(times.min() - half, times.max() + half, color="0.9", lw=0, label=label)
+
+
+def meters_over_time(contents: Contents) -> bytes:
+    rows = contents.rows("detections", contents.shown)
+    names, times = rows.meter.unique(), rows.time.unique()
+    attacked = rows.attacked.astype(float).fillna(0).to_numpy() > 0
+    unsure = rows.scored.astype(float).eq(0).to_numpy() & rows.score.notna().to_numpy()
+    flagged = rows.flagged.to_numpy() & ~unsure
+    right = flagged & (attacked | (not contents.has_truth))
+    codes = np.select([right, attacked, flagged, unsure], [1, 2, 3, 4]).reshape(len(times), -1).T
+    shown = np.sort(np.argsort(-(codes > 0).sum(axis=1), kind="stable")[:_MOST_METERS])
+    colours = ["white", figures.SKY, "black", figures.RED, "0.88"]
+    meanings = [
+        "attacked and flagged",
+        "attacked, missed",
+        "honest, flagged",
+        "moved too little to score",
+    ]
+    with figures.drawing(10, 5.8) as figure:
+        axes = figure.subplots()
+        left, right_edge = dates.date2num([times[0], times[-1] + pd.Timedelta(minutes=5)])
+        extent = (left, right_edge, len(shown) - 0.5, -0.5)
+        axes.imshow(
+            codes[shown],
+            ListedColormap(colours),
+            aspect="auto",
+            interpolation="nearest",
+            vmin=0,
+            vmax=4,
+            extent=extent,
+        )
+        ticks = evenly(len(shown), _MOST_LABELS)
+        axes.set_yticks(ticks, [names[shown[tick]][:24] for tick in ticks], fontsize=8)
+        axes.set_ylabel(f"meter ({len(shown)} of {len(names)}; {len(ticks)} named)")
+        figures.time_axis(axes)
+        labels = meanings if contents.has_truth else ["flagged"]
+        keys = [Patch(color=c, label=text) for c, text in zip(colours[1:], labels, strict=False)]
+        figure.legend(handles=keys, loc="outside upper center", ncols=4)
+        return figures.png(figure)
+
+
+def precision_against_recall(contents: Contents) -> bytes | None:
+    """A curve for each estimator, from a few days spread over the range."""
+    attacked = contents.totals.recall.dropna().index
+    scenarios = [name for name in contents.scenarios if name in attacked.get_level_values(0)]
+    if not scenarios:
+        return None
+    height = -(-len(scenarios) // 4)
+    with figures.drawing(10, 0.8 + 2.6 * height) as figure:
+        panels = figure.subplots(height, min(len(scenarios), 4), squeeze=False, sharey=True).ravel()
+        keys = {}
+        for axes, scenario in zip(panels, scenarios, strict=False):
+            for name in contents.estimators[::-1]:
+                if (scenario, name) in attacked:
+                    keys[name] = _curve(axes, contents, scenario, name)
+            axes.set(title=scenario, xlabel="recall, %", xlim=(-3, 103), ylim=(-3, 103))
+        for axes in panels[::4]:
+            axes.set_ylabel("precision, %")
+        for axes in panels[len(scenarios) :]:
+            axes.remove()
+        names = figures.in_order(keys)
+        figure.legend([keys[name] for name in names], names, loc="outside upper center", ncols=6)
+        return figures.png(figure)
+
+
+def _curve(axes: Any, contents: Contents, scenario: str, name: str) -> Any:
+    held = contents.metrics.query("scenario == @scenario and estimator == @name").day.tolist()
+    days = [held[index] for index in evenly(len(held), _CURVE_DAYS)]
+    columns = ["attacked", "scored", "score"]
+    rows = read_days(contents.lake, "detections", days, columns, scenario=scenario, estimator=name)
+    rows, colour = rows[rows.scored], figures.colour(name)
+    if rows.attacked.any():
+        scores = np.nan_to_num(rows.score.to_numpy(), nan=-1.0)
+        precision, recall, _ = precision_recall_curve(rows.attacked, scores, drop_intermediate=True)
+        axes.plot(100 * recall, 100 * precision, color=colour, lw=1.2)
+    total = contents.totals.loc[scenario, name]
+    return axes.plot(
+        100 * total.recall,
+        100 * total.precision,
+        color=colour,
+        marker=figures.marker(name),
+        mec="white",
+        ms=8,
+        zorder=5,
+    )[0]

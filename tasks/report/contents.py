@@ -1,0 +1,161 @@
+"""What the report says, gathered from the lake. Large tables are read a day and a pair at a time."""
+
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+
+import pandas as pd
+
+from resest.tasks.catalogue import Catalogue
+from resest.tasks.days import NEW_YORK, days_from, spell
+from resest.tasks.figures import in_order
+from resest.tasks.lake import Lake
+from resest.tasks.status import table_status
+from resest.tasks.totals import percent, read_days, totals
+
+_TOLERATED_ALARMS = 0.02  # twice the default false-alarm rate
+_GOOD_SUCCESS = 0.95
+
+
+@dataclass(frozen=True)
+class Answer:
+    question: str
+    headline: str
+    detail: str
+    good: bool | None  # None where the lake cannot tell
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    lake: Lake
+    days: list[date]
+    metrics: pd.DataFrame
+
+    @cached_property
+    def totals(self) -> pd.DataFrame:
+        return totals(self.metrics)
+
+    @cached_property
+    def estimators(self) -> list[str]:
+        return in_order(self.metrics.estimator)
+
+    @cached_property
+    def scenarios(self) -> list[str]:
+        def rank(name: str) -> tuple[bool, str, float]:
+            kind, _, level = name.partition(":")
+            return name != "clean", kind, float(level or 0)
+
+        return sorted(set(self.metrics.scenario), key=rank)
+
+    @property
+    def lead(self) -> str:
+        """The estimator that the page follows in detail."""
+        return self.estimators[0]
+
+    @property
+    def has_truth(self) -> bool:
+        return bool(self.metrics.successes.notna().any())
+
+    @cached_property
+    def intervals(self) -> pd.DataFrame:
+        return read_days(self.lake, "intervals", self.days, estimator=self.lead)
+
+    @cached_property
+    def worst(self) -> pd.Series:
+        """The lead's interval with the largest error or, with no truth, its last alarm."""
+        rows = self.intervals
+        if rows.tve.notna().any():
+            return rows.loc[rows.tve.idxmax()]
+        return rows[rows.alarm].iloc[-1] if rows.alarm.any() else rows.iloc[-1]
+
+    @cached_property
+    def shown(self) -> pd.Series:
+        """The worst interval of a scenario with episodes, if there is one; else the worst."""
+        lengths = self.intervals.groupby(["scenario", "day", "episode"]).time.transform("size")
+        episodic = self.intervals[(lengths > 1) & self.intervals.tve.notna()]
+        return episodic.loc[episodic.tve.idxmax()] if len(episodic) else self.worst
+
+    def rows(self, table: str, at: pd.Series, estimator: str | None = None) -> pd.DataFrame:
+        """The day and scenario of the interval `at`."""
+        pair = {"scenario": at.scenario, "estimator": estimator or self.lead}
+        return read_days(self.lake, table, [at.day], **({} if table == "true_states" else pair))
+
+    @cached_property
+    def priors(self) -> pd.DataFrame:
+        return read_days(self.lake, "priors", self.days)
+
+    def answers(self) -> list[Answer]:
+        return [self._alarms(), self._errors(), self._prior()]
+
+    def _alarms(self) -> Answer:
+        question, rows = "Were there alarms?", self.intervals
+        attacked, clean = rows[rows.episode.notna()], rows[rows.episode.isna()]
+        if not self.has_truth:
+            count = int(rows.alarm.sum())
+            last = f" The last was at {when(self.worst.time)}." if count else ""
+            detail = f"{percent(rows.alarm.mean())}% of {len(rows):,} intervals.{last}"
+            return Answer(question, f"{count:,} alarms" if count else "None", detail, count == 0)
+        false = f"{clean.alarm.sum():,} false alarms in {len(clean):,} clean intervals"
+        quiet = not clean.alarm.mean() > _TOLERATED_ALARMS
+        if attacked.empty:
+            return Answer(question, f"{percent(clean.alarm.mean())}% false", f"{false}.", quiet)
+        caught = attacked.groupby(["scenario", "day", "episode"]).alarm.any()
+        detail = f"{caught.sum():,} of {len(caught):,} simulated attacks raised one. {false}."
+        good = quiet and caught.mean() >= _GOOD_SUCCESS
+        return Answer(question, f"{percent(caught.mean())}% of attacks caught", detail, bool(good))
+
+    def _errors(self) -> Answer:
+        question, rows = "How wrong were the estimates?", self.intervals
+        if not self.has_truth:
+            counts = ", ".join(
+                f"{n:,} {status}" for status, n in rows.status.value_counts().items()
+            )
+            return Answer(question, "No truth to compare with", f"Statuses: {counts}.", None)
+        detail = (
+            f"The median error was {100 * rows.tve.median():.2f}%. The worst was "
+            f"{100 * self.worst.tve:.2f}%, at {when(self.worst.time)}, under {self.worst.scenario}."
+        )
+        share = float(rows.success.mean())
+        return Answer(
+            question, f"{percent(share)}% right at every bus", detail, share >= _GOOD_SUCCESS
+        )
+
+    def _prior(self) -> Answer:
+        question, priors = "Is the prior healthy?", self.priors
+        if priors.empty:
+            return Answer(question, "None was trained for these days", "Run resest train.", None)
+        last, lacking = priors.iloc[-1], set(self.metrics.day) - set(priors.day[priors.accepted])
+        detail = (
+            f"{priors.accepted.sum()} of {len(priors)} were accepted. The latest errs by "
+            f"{last.rmse_mw:.2f} MW, and a time-of-day mean by {last.baseline_rmse_mw:.2f} MW. "
+            f"Its 90% region held {percent(last.coverage_90)}% of unseen intervals."
+        )
+        if lacking:
+            return Answer(question, f"No fresh prior on {len(lacking)} days", detail, False)
+        if priors.coverage_90.tail(7).mean() < 0.7:
+            return Answer(question, "Too sure of itself", detail, False)
+        return Answer(question, "Yes", detail, True)
+
+    def gaps(self) -> list[list[str]]:
+        catalogue, rows = Catalogue(self.lake), []
+        tables = ["load"] * self.has_truth + ["prices", "load_forecast", "readings", "metrics"]
+        for table in tables:
+            found = table_status(catalogue, table, self.days)
+            missing = spell(day for gap in found.gaps for day in days_from(*gap))
+            rows.append(
+                [
+                    table,
+                    f"{found.days} of {len(self.days)}",
+                    missing or "none",
+                    found.remarks or "none",
+                ]
+            )
+        return rows
+
+    def stale_days(self) -> str:
+        catalogue = Catalogue(self.lake)
+        return spell(day for day in self.days if catalogue.stale_pairs(day))
+
+
+def when(time: pd.Timestamp) -> str:
+    return f"{time.tz_convert(NEW_YORK):%Y-%m-%d %H:%M}"

@@ -1,0 +1,60 @@
+"""One day's trials of the paper's experiments. Each day is kept, so that a run can be resumed."""
+
+import io
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from datetime import date
+from pathlib import Path
+
+import pandas as pd
+
+from resest.tasks import frames
+from resest.tasks.catalogue import Catalogue
+from resest.tasks.lake import replace_file
+from resest.tasks.replay import load_scene
+from resest.tasks.study import Study, options
+from resest.tasks.train import load_history
+from resest_core import experiments
+from resest_core.arrays import digest
+from resest_core.estimators.base import EstimatorOptions
+from resest_core.priors.paper import PaperPrior
+
+
+@dataclass(frozen=True)
+class TrialDay:
+    day: date
+    trials: list[experiments.Trial]
+    extra: list[str]
+    path: Path
+
+
+def plan_days(study: Study, days: Sequence[date], trials: int, extra: list[str]) -> list[TrialDay]:
+    """A day's file is named for all that its results depend on."""
+    lake, settings, catalogue = study.lake, study.settings, Catalogue(study.lake)
+    sizes = [len(frames.times(lake, "readings", day)) for day in days]
+    planned = experiments.plan(sizes, trials, study.model.grid.n_states, settings.seed)
+    shared = extra, settings.seed, settings.estimation.model_dump(), settings.prior.points
+    jobs = []
+    for day, todo in zip(days, planned, strict=True):
+        name = digest(todo, shared, catalogue.behind_results(day, settings.prior.window_days))
+        jobs.append(TrialDay(day, todo, extra, lake.root / "trials" / f"{day}-{name}.parquet"))
+    return [job for job in jobs if job.trials]
+
+
+def run_day(study: Study, job: TrialDay) -> date:
+    """Always with the paper's prior, whatever kind the lake's registry holds."""
+    settings = study.settings
+    prior = PaperPrior.fit(load_history(study, job.day, "paper").history, settings.prior.points)
+    chosen = options(EstimatorOptions, settings.estimation)
+    scene = load_scene(study, job.day, prior)
+    results = experiments.run_trials(scene, job.trials, job.extra, chosen, settings.seed)
+    buffer = io.BytesIO()
+    pd.DataFrame(map(asdict, results)).to_parquet(buffer)
+    replace_file(job.path, buffer.getvalue())
+    return job.day
+
+
+def gather(jobs: Sequence[TrialDay]) -> pd.DataFrame:
+    trials = pd.concat([pd.read_parquet(job.path) for job in jobs], ignore_index=True)
+    trials.insert(0, "time", pd.to_datetime(trials.pop("seconds"), unit="s", utc=True))
+    return trials.sort_values(["experiment", "level", "number"], kind="stable", ignore_index=True)
