@@ -7,8 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from resest.conf import Settings
-from resest.conf.settings import lake_path, load_settings
+from resest.conf.settings import Settings, lake_path, load_settings
 from resest.flows.console import out, print_table
 from resest.tasks.lake import Lake
 from resest.tasks.study import options

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
 
-from resest.conf import Settings
+from resest.conf.settings import Settings
 from resest.tasks.days import DAY, days_from, today
 from resest_core.errors import InputError
 

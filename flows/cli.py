@@ -144,7 +144,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _explain(error: BaseException) -> tuple[int, str]:
-    from resest.conf import SettingsError
+    from resest.conf.settings import SettingsError
     from resest_core.errors import InputError
 
     again = "nothing is lost, and the same command goes on from here"

@@ -6,7 +6,7 @@ from prefect import serve
 from prefect.schedules import Cron
 from prefect.types.entrypoint import EntrypointType
 
-from resest.conf import load_settings
+from resest.conf.settings import load_settings
 from resest.flows import pipeline
 from resest.tasks.days import NEW_YORK
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from resest.conf import load_settings
+from resest.conf.settings import load_settings
 from resest.flows.choices import out_folder
 from resest.flows.console import err, out
 from resest.tasks.study import options

@@ -7,8 +7,7 @@ from contextlib import ExitStack, suppress
 
 from filelock import Timeout
 
-from resest.conf import Settings
-from resest.conf.settings import is_url
+from resest.conf.settings import Settings, is_url
 from resest.flows import servers
 from resest.flows.console import out
 from resest.flows.launch import wait_notice

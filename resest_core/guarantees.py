@@ -150,7 +150,7 @@ def _thinned(rows: Floats, attack: Floats, state: int) -> Floats:
 def _disjoint_witnesses(rows: Floats, fixed: np.ndarray, state: int) -> int:
     """Greedily: the meters with the least ℓ1 norm that combine into the state, again and again."""
     free, count = np.ones(len(rows), dtype=bool), 0
-    while count < len(rows):
+    while free.any() and count < len(rows):
         columns, cost = sparse.csc_array(rows[free].T), np.where(fixed[free], 0.0, 1.0)
         found = linprog(
             np.tile(cost, 2),

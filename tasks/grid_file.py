@@ -9,8 +9,7 @@ import pandapower
 import pandas as pd
 from pandapower.converter.matpower import from_mpc
 
-from resest.conf import Settings
-from resest.conf.settings import GRID_FILES
+from resest.conf.settings import GRID_FILES, Settings
 from resest.tasks.spreadsheet import MAX_USER_FILE, read_file
 from resest.tasks.study import options
 from resest.tasks.user_files import read_meters

@@ -6,8 +6,7 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from resest.conf import Settings
-from resest.conf.settings import GRID_FILES
+from resest.conf.settings import GRID_FILES, Settings
 from resest.tasks.lake import MARKER, Lake
 from resest.tasks.spreadsheet import MAX_USER_FILE, read_file
 from resest_core.arrays import digest

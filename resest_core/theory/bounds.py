@@ -36,7 +36,7 @@ def restricted_isometry_error_bound(delta_2k: float, k: int, tail: float) -> flo
 def null_space_error_bound(gamma: float, tail: float, *, q: float = 1) -> float:
     """‖ê − e‖₁ ≤ 2 (1 + γ^q)/(1 − γ^q) · tail, under NSP_q(k, γ). Infinite unless γ < 1.
 
-    NSP_q(k, γ) implies NSP₁(k, γ^q), and the bound for that is tight. The paper prints
+    NSP_q(k, γ) implies NSP₁(k, γ^q), whose bound this is. The paper prints
     (m/√2)(4(1 + γ)/(m(1 − γ)))^(1/q) · tail, which ℓ1 decoding can exceed.
     """
     _require(gamma >= 0 and tail >= 0 and q >= 1, "gamma ≥ 0, tail ≥ 0 and q ≥ 1")

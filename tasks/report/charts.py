@@ -150,7 +150,8 @@ def _curve(axes: Any, contents: Contents, scenario: str, name: str) -> Any:
     if rows.attacked.any():
         scores = np.nan_to_num(rows.score.to_numpy(), nan=-1.0)
         precision, recall, _ = precision_recall_curve(rows.attacked, scores, drop_intermediate=True)
-        axes.plot(100 * recall, 100 * precision, color=colour, lw=1.2)
+        drawn = recall >= 0.01  # the first few meters make the curve jump
+        axes.plot(100 * recall[drawn], 100 * precision[drawn], color=colour, lw=1.2)
     total = contents.totals.loc[scenario, name]
     return axes.plot(
         100 * total.recall,

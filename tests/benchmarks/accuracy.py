@@ -1,0 +1,152 @@
+"""The tables of docs/results.md, from a lake that is backfilled for the days given.
+
+python -m tests.benchmarks.accuracy LAKE START END [scenarios|prior|ingredients]...
+"""
+
+import os
+
+os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+import sys
+from collections import defaultdict
+from dataclasses import replace
+from datetime import date
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+
+import resest.flows  # noqa: F401  (it turns telemetry off)
+from resest.conf.settings import load_settings
+from resest.tasks import frames
+from resest.tasks.days import days_from
+from resest.tasks.figures import in_order
+from resest.tasks.lake import Lake
+from resest.tasks.replay import load_scene
+from resest.tasks.study import Study
+from resest.tasks.totals import percent, read_days, totals
+from resest.tasks.tracking.registry import Registry
+from resest.tasks.tracking.store import Tracking
+from resest.tasks.train import load_history
+from resest_core.attacks import Scenario
+from resest_core.estimators import ESTIMATORS, concert
+from resest_core.priors import storage
+from resest_core.priors.calibrated import CalibratedPrior
+from resest_core.priors.paper import PaperPrior
+from resest_core.scoring import total_vector_error
+from tests.benchmarks.markdown import print_table
+
+
+def scenarios(study, days):
+    table = totals(read_days(study.lake, "metrics", days))
+    names = in_order(table.index.get_level_values(1))
+    for column, show in (
+        ("success", percent),
+        ("f1", "{:.3f}".format),
+        ("episodes_detected", percent),
+        ("false_alarm_rate", percent),
+        ("median_tve", lambda v: f"{100 * v:.2f}"),
+    ):
+        wide = table[column].unstack()[names].dropna(how="all")
+        print_table(
+            [(column, *names), *((scenario, *map(show, row)) for scenario, row in wide.iterrows())]
+        )
+    print(table.xs("bayes", level=1).to_string(), f"\nhandovers: {table.handovers.sum():g}\n")
+
+
+def prior(study, days):
+    registry, model, found = (
+        Registry(Tracking(study.lake, "resest"), "calibrated"),
+        study.model,
+        defaultdict(list),
+    )
+    power = model.meters.quantity != "v"
+    for day in days:
+        priors = {
+            "calibrated": storage.from_files(registry.files(registry.serving(day)), "the registry"),
+            "paper": PaperPrior.fit(load_history(study, day, "paper").history, 500),
+        }
+        for kind, fitted in priors.items():
+            scene = load_scene(study, day, fitted)
+            truth = model.power_flow.setpoints(scene.states)
+            for belief, readings, setpoints in zip(
+                scene.beliefs, scene.readings, truth, strict=True
+            ):
+                square = np.mean((model.grid.base_mva * (belief.mean - readings)[power]) ** 2)
+                state = [
+                    belief.state_distance(setpoints) <= belief.state_radius(p) for p in (0.9, 0.99)
+                ]
+                meters = [
+                    belief.meter_distance(readings) <= belief.meter_radius(p, len(readings))
+                    for p in (0.9, 0.99)
+                ]
+                found[kind].append([square, *state, *meters])
+    head = ("prior", "meter RMSE, MW", "state region, 90%", "99%", "meter ellipsoid, 90%", "99%")
+    means = {kind: np.mean(rows, axis=0) for kind, rows in found.items()}
+    print_table(
+        [head, *((kind, f"{m[0] ** 0.5:.3f}", *map(percent, m[1:])) for kind, m in means.items())]
+    )
+
+    truth, rows = (
+        read_days(study.lake, "true_states", days),
+        [("95% intervals of bayes", "magnitude", "angle")],
+    )
+    for scenario in ("clean", "sensor-bias:0.5"):
+        ours = read_days(study.lake, "estimates", days, scenario=scenario, estimator="bayes")
+        held = [
+            ((ours[value] - truth[value]).abs() <= 1.96 * ours[std])[ours[std] > 0].mean()
+            for value, std in (("vm_pu", "vm_std_pu"), ("va_degree", "va_std_degree"))
+        ]
+        rows.append((scenario, *map(percent, held)))
+    print_table(rows)
+
+
+def ingredients(study, days):
+    """On every sixth day and every second interval. Each row adds to the one above."""
+    attacks, found = (
+        ("sensor-bias:0.5", "sensor-bias:0.9", "state-bias:10", "load-shift:0.2"),
+        defaultdict(list),
+    )
+    for day in days[::6]:
+        history = load_history(study, day, "calibrated").history
+        no_forecast = replace(
+            history, auxiliary=history.auxiliary.drop(columns=frames.FORECAST_COLUMNS)
+        )
+        paper = PaperPrior.fit(
+            replace(history, auxiliary=history.auxiliary[frames.PRICE_COLUMNS]), 500
+        )
+        full = CalibratedPrior.fit(history, 500)
+        steps = {
+            "the paper: `rwl1-prior`, its prior": (paper, "rwl1-prior", False),
+            "`bayes`, independent meters only": (paper, "bayes", False),
+            "the calibrated prior, from prices and the calendar": (
+                CalibratedPrior.fit(no_forecast, 500),
+                "bayes",
+                False,
+            ),
+            "the load forecast": (full, "bayes", False),
+            "meters false in concert": (full, "bayes", True),
+        }
+        for step, (fitted, name, in_concert) in steps.items():
+            scene = load_scene(study, day, fitted)
+            with patch.object(concert, "_fit", concert._fit if in_concert else lambda *_: None):
+                for attack in attacks:
+                    found[step, attack] += _successes(scene, attack, name)
+    rows = [
+        (step, *(percent(np.mean(found[step, attack])) for attack in attacks)) for step in steps
+    ]
+    print_table([("adding", *attacks), *rows])
+
+
+def _successes(scene, attack, name):
+    falsified, estimator = Scenario.parse(attack).apply(scene, 0), ESTIMATORS[name](scene.model)
+    rows = np.flatnonzero(falsified.episode >= 0)[::2]
+    states = np.array([estimator(falsified.readings[t], scene.beliefs[t]).state for t in rows])
+    return list(total_vector_error(scene.model.grid, states, scene.states[rows]) <= 0.01)
+
+
+if __name__ == "__main__":
+    lake, start, end, *parts = sys.argv[1:]
+    given = Study(Lake.open(Path(lake).resolve()), load_settings())
+    for part in parts or ("scenarios", "prior", "ingredients"):
+        globals()[part](given, days_from(date.fromisoformat(start), date.fromisoformat(end)))

@@ -1,0 +1,115 @@
+import os
+
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
+for name in ("PREFECT_API_URL", "MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI", "RESEST_LAKE"):
+    os.environ.pop(name, None)  # a developer's own servers and lake are never touched
+os.environ["no_proxy"] = "127.0.0.1,localhost"
+
+import shutil  # noqa: E402
+import tempfile  # noqa: E402
+
+os.environ["PREFECT_HOME"] = tempfile.mkdtemp(prefix="resest-tests-")
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+import resest.flows  # noqa: E402, F401  (it turns telemetry off)
+from tests import world  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+def pytest_unconfigure():
+    shutil.rmtree(os.environ["PREFECT_HOME"], ignore_errors=True)
+
+
+@pytest.fixture(scope="session")
+def nyiso():
+    """The folder of real NYISO files, which is not part of the project."""
+    if not world.NYISO.exists():
+        pytest.skip(f"no real NYISO files at {world.NYISO}; set RESEST_NYISO")
+    if not os.access(world.NYISO / "archive", os.R_OK | os.X_OK):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{world.NYISO} cannot be read")
+    return world.NYISO
+
+
+@pytest.fixture(scope="session")
+def source(tmp_path_factory):
+    """Generated files in NYISO's layout, for `world.DAYS` and three weeks before."""
+    folder = tmp_path_factory.mktemp("source")
+    world.write_source(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def study(tmp_path_factory, source):
+    """A lake with those days ingested and simulated. Tests only read it."""
+    return world.simulated_study(tmp_path_factory.mktemp("lake"), source)
+
+
+@pytest.fixture(scope="session")
+def model(study):
+    return study.model
+
+
+@pytest.fixture(scope="session")
+def history(study):
+    from resest.tasks.train import load_history
+
+    return load_history(study, world.DAYS[0], "calibrated").history
+
+
+@pytest.fixture(scope="session")
+def prior(history):
+    from resest_core.priors.calibrated import CalibratedPrior
+
+    return CalibratedPrior.fit(history, 500)
+
+
+@pytest.fixture(scope="session")
+def scene(study, prior):
+    from resest.tasks.replay import load_scene
+
+    return load_scene(study, world.DAYS[0], prior)
+
+
+@pytest.fixture(scope="session")
+def prefect_url(tmp_path_factory):
+    """One real Prefect server for the session's flows, in this process and in commands."""
+    with world.prefect_server(tmp_path_factory.mktemp("prefect")) as url:
+        yield url
+
+
+@pytest.fixture(scope="session")
+def backfilled(tmp_path_factory, source, prefect_url):
+    """A lake after one undisturbed backfill of `world.DAYS`. Copy it before changing it."""
+    from resest.flows import backfill
+
+    root = tmp_path_factory.mktemp("backfilled") / "lake"
+    backfill(*world.DAYS, source=str(source), lake=str(root), config=world.SMALL, workers=1)
+    return root
+
+
+@pytest.fixture
+def lake(backfilled, tmp_path):
+    """A copy of that lake, at a path that needs quoting."""
+    return shutil.copytree(backfilled, tmp_path / "moved lake's 100%")
+
+
+@pytest.fixture(scope="session")
+def export(tmp_path_factory):
+    from tests.exports import make_export
+
+    return make_export(tmp_path_factory.mktemp("export"))
+
+
+@pytest.fixture(scope="session")
+def page():
+    """A page in headless Chromium that may reach loopback and files only."""
+    from playwright.sync_api import sync_playwright
+
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium is not on the PATH")
+    return lambda: world.browser_page(sync_playwright, chromium)

@@ -1,0 +1,80 @@
+"""Imports point one way, and the public surface is the one that is promised."""
+
+import ast
+import inspect
+import subprocess
+import sys
+import tomllib
+
+import pytest
+
+import resest.flows
+import resest_core
+from tests.world import ROOT
+
+FORBIDDEN = {
+    "resest_core": ("prefect", "mlflow", "requests", "resest"),
+    "tasks": ("resest.flows",),
+    "conf": ("resest.flows", "resest.tasks", "resest_core"),
+}
+
+
+@pytest.mark.parametrize("room", FORBIDDEN)
+def test_imports_point_one_way(room):
+    imported = set()
+    for path in (ROOT / room).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                imported |= {f"{node.module}.{alias.name}" for alias in node.names}
+    assert imported
+    assert not [n for n in imported for bad in FORBIDDEN[room] if f"{n}.".startswith(f"{bad}.")]
+
+
+def test_the_core_brings_in_no_pipeline():
+    code = "import sys; from resest_core import *; print({'prefect', 'mlflow'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, resest.flows.cli as c; c.build_parser(); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"numpy", "pandas", "pydantic", "prefect", "mlflow"} & set(loaded)
+
+
+def test_every_package_is_listed_for_the_wheel():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    rooms = ("conf", "flows", "tasks", "resest_core")
+    found = {
+        ".".join(p.parent.relative_to(ROOT).parts) for r in rooms for p in (ROOT / r).rglob("*.py")
+    }
+    assert found == {name.removeprefix("resest.") for name in listed}
+
+
+PROMISED = {
+    "fit_prior": "net meters readings auxiliary timezone",
+    "estimate": "net prior time auxiliary estimator timezone",
+    "estimate_series": "prior readings auxiliary estimator timezone",
+    "predict_readings": "prior auxiliary timezone",
+    "save_prior": "prior folder",
+    "load_prior": "folder",
+    "ingest": "start end source lake config force",
+    "train": "day lake config force",
+    "replay": "start end scenarios estimators lake config force workers dask",
+    "backfill": "start end source scenarios estimators lake config force workers dask",
+    "nightly": "lake config",
+    "reproduce": "start end out trials estimators lake config force workers",
+}
+
+
+@pytest.mark.parametrize("name", PROMISED)
+def test_released_parameters_stay(name):
+    function = getattr(resest.flows if name in resest.flows.__all__ else resest_core, name)
+    parameters, promised = list(inspect.signature(function).parameters), PROMISED[name].split()
+    assert parameters[: len(promised)] == promised
+
+
+def test_nothing_is_exported_without_a_promise():
+    errors = {"InputError", "InputWarning"}
+    assert {*resest_core.__all__, *resest.flows.__all__} == set(PROMISED) | errors
