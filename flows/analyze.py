@@ -38,7 +38,7 @@ def analyze(given: Namespace) -> int:
 
 
 def _subject(given: Namespace, settings: Settings) -> tuple[MeasurementModel, Prior | None]:
-    """The model of --model; else that of the flags or settings; else that of the lake's champion."""
+    """That of --model; else of the flags or settings; else of the lake's champion."""
     if given.model:
         if given.grid or given.meters:
             raise InputError("--model holds its own grid and meters; leave out --grid and --meters")
@@ -80,7 +80,7 @@ def _span(value: Bracket, digits: str = ".3f") -> str:
 def _print(found: Guarantees) -> None:
     unseen = listing(found.unobservable_buses, 50)
     lines = [
-        f"{found.buses} buses, {found.states} states, {found.meters} meters; linearised at the base case.",
+        f"{found.buses} buses, {found.states} states, {found.meters} meters, at the base case",
         f"Observable: {f'no; nothing determines bus {unseen}' if unseen else 'yes'}",
         f"Critical meters, which nothing checks: {listing(found.critical_meters, 50) or 'none'}",
     ]
@@ -96,7 +96,8 @@ def _print(found: Guarantees) -> None:
         ):
             verdict = "holds" if test.holds else "fails"
             lines.append(
-                f"  The {name} condition {verdict} at k = 1: {test.value:.3f} against {test.threshold:.3f}"
+                f"  The {name} condition {verdict} at k = 1: "
+                f"{test.value:.3f} against {test.threshold:.3f}"
             )
     out.print("\n".join(lines))
     if found.stealthy_attack_meters:

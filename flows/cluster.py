@@ -19,7 +19,7 @@ class Cluster:
     size: int
 
     def submit(self, work: Work) -> Any:
-        """Dask gives a lost worker's days to another. A day's writes are atomic, so that is safe."""
+        """Dask gives a lost worker's days to another, which atomic writes make safe."""
         return self.runner.submit(on_worker, {"work": work})
 
 

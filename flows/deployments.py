@@ -1,6 +1,7 @@
 """The deployments, and the process that runs them. `resest serve` starts it."""
 
 import sys
+from typing import Any
 
 from prefect import serve
 from prefect.schedules import Cron
@@ -13,16 +14,17 @@ from resest.tasks.days import NEW_YORK
 
 def serve_deployments(lake: str, config: str | None) -> None:
     settings = load_settings(config)
-    shared = {
+    shared: dict[str, Any] = {
         "name": settings.tracking.name,
         "parameters": {"lake": lake, "config": config},
         "entrypoint_type": EntrypointType.MODULE_PATH,
     }
     schedule = Cron(settings.nightly.cron, timezone=NEW_YORK.key)
     manual = (pipeline.ingest, pipeline.train, pipeline.replay, pipeline.backfill)
+    deployments: list[Any] = [flow.to_deployment(**shared) for flow in manual]
+    deployments.append(pipeline.nightly.to_deployment(schedule=schedule, **shared))
     serve(
-        pipeline.nightly.to_deployment(schedule=schedule, **shared),
-        *(flow.to_deployment(**shared) for flow in manual),
+        *deployments,
         limit=1,  # the lake has one writer at a time
         print_starting_message=False,
         query_seconds=5,

@@ -48,7 +48,7 @@ def _print(found: LakeStatus) -> None:
     ]
     champion, run = found.champion, found.last_run
     lines.append(
-        f"Champion: version {champion['version']}, for {champion['day']}, {champion['age_days']} days old"
+        "Champion: version {version}, for {day}, {age_days} days old".format(**champion)
         if champion
         else "Champion: none yet"
     )

@@ -21,7 +21,7 @@ def supervise(lock_path: str, command: list[str]) -> int:
     stop = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda *_: stop.set())
-    threading.Thread(target=lambda: (os.read(0, 1), stop.set()), daemon=True).start()
+    threading.Thread(target=_await_closing, args=(stop,), daemon=True).start()
     with Path(lock_path).open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # a killed command's server may still be closing
         if stop.is_set():
@@ -38,6 +38,11 @@ def supervise(lock_path: str, command: list[str]) -> int:
                 time.sleep(0.05)
             os.killpg(server.pid, signal.SIGKILL)
         return server.wait()
+
+
+def _await_closing(stop: threading.Event) -> None:
+    os.read(0, 1)
+    stop.set()
 
 
 if __name__ == "__main__":

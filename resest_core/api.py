@@ -155,7 +155,7 @@ def beliefs_at(prior: Prior, auxiliary: pd.DataFrame, times: pd.DatetimeIndex) -
 
 def warn_of_unobserved(results: Results) -> None:
     if results.unobserved.any():
-        buses = listing(buses_of(results.model.grid, results.unobserved.any(axis=0)), 30)
+        buses = listing(buses_of(results.model.grid, results.unobserved.sum(axis=0) > 0), 30)
         carried = not results.failed[results.unobserved.any(axis=1)].any()
         warnings.warn(
             f"unobservable: at {results.unobserved.any(axis=1).sum()} of {len(results.status)} "

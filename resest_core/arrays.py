@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]  # always float64, but NumPy's own annotations lose that
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Complexes = NDArray[np.complex128]
 Strings = NDArray[np.str_]
 Arrays = dict[str, Any]
+BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")  # the ways of writing NaN
 
 
 def digest(*parts: Any) -> str:

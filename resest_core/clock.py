@@ -8,6 +8,7 @@ import numpy as np
 from resest_core.arrays import Floats
 from resest_core.errors import InputError
 
+_DAY = 86400
 _STEP = 900  # every zone changes its clocks on a quarter hour
 
 
@@ -26,16 +27,19 @@ def candidates(wall: Floats, zone: ZoneInfo) -> tuple[Floats, Floats]:
     Both are equal on an ordinary day. In the repeated hour the first is the smaller, and in the
     skipped hour it is the larger.
     """
+    if len(wall) and wall.max() - wall.min() < 7 * _DAY:  # no zone changes twice in a week
+        before, after = _offsets(wall.min() - _DAY, zone), _offsets(wall.max() + _DAY, zone)
+        if len({*before, *after}) == 1:
+            return wall - before[0], wall - before[0]
     steps, which = np.unique(wall // _STEP, return_inverse=True)
-    epoch = datetime(1970, 1, 1)
-    clocks = [epoch + timedelta(seconds=step * _STEP) for step in steps.tolist()]
-    offsets = np.array(
-        [
-            [(zone.utcoffset(c) or timedelta()).total_seconds() for c in (c0, c0.replace(fold=1))]
-            for c0 in clocks
-        ]
-    )
+    offsets = np.array([_offsets(step * _STEP, zone) for step in steps.tolist()])
     return wall - offsets[which, 0], wall - offsets[which, 1]
+
+
+def _offsets(wall: float, zone: ZoneInfo) -> list[float]:
+    time = datetime(1970, 1, 1) + timedelta(seconds=wall)
+    offsets = [zone.utcoffset(time.replace(fold=fold)) for fold in (0, 1)]
+    return [(offset or timedelta()).total_seconds() for offset in offsets]
 
 
 def by_row_order(first: Floats, second: Floats) -> Floats:
@@ -46,7 +50,7 @@ def by_row_order(first: Floats, second: Floats) -> Floats:
     """
     utc = np.where(first == second, first, np.nan)
     repeated = np.flatnonzero(first < second)
-    nights = np.cumsum(np.abs(np.diff(first[repeated], prepend=first[repeated][:1])) > 86400)
+    nights = np.cumsum(np.abs(np.diff(first[repeated], prepend=first[repeated][:1])) > _DAY)
     for night in np.unique(nights):
         rows = repeated[nights == night]
         steps = np.diff(first[rows])

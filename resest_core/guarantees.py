@@ -117,8 +117,8 @@ def permitted_error(model: MeasurementModel, belief: Belief, tau: float) -> Perm
 def stealthy_attack_sizes(H: Floats, fixed: np.ndarray) -> Sequence[Bracket]:
     """For each state j, min ‖Hc‖₀ over cⱼ ≠ 0, leaving the `fixed` rows at zero. It is NP-hard.
 
-    The upper end is the sparsest attack that reweighted ℓ1 or a local search finds. The lower end counts disjoint
-    sets of meters that each determine the state, since an attack must touch every one of them.
+    The upper end is the sparsest attack that reweighted ℓ1 or a local search finds. The lower end
+    counts disjoint sets of meters that each determine the state: an attack must touch them all.
     """
     rows = H / np.maximum(np.linalg.norm(H, axis=1, keepdims=True), 1e-300)
     least, n = LeastL1(rows), H.shape[1]

@@ -57,7 +57,8 @@ def parse_meters(table: pd.DataFrame, grid: Grid, source: str = "meters") -> Met
             where = f"{source}, {table.index.name or 'row'} {label}"
             raise InputError(f"{where}, meter {name!r}: {error}") from None
     columns = [np.array(column) for column in zip(*rows, strict=True)]
-    return Meters(*columns, np.zeros(len(rows), dtype=bool))
+    columns.append(np.zeros(len(rows), dtype=bool))
+    return Meters(*columns)
 
 
 def full_metering(grid: Grid) -> pd.DataFrame:

@@ -62,7 +62,8 @@ def estimate(
     found = method(model)(model.to_channels(values)[0], belief)
     if found.status == Status.UNOBSERVABLE and found.unobserved is not None:
         raise InputError(
-            f"unobservable: no measurement determines bus {listing(buses_of(grid, found.unobserved), 30)}; "
+            "unobservable: no measurement determines bus "
+            f"{listing(buses_of(grid, found.unobserved), 30)}; "
             "add measurements there, or use the estimator bayes"
         )
     results = Results.of(model, [found])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from resest_core import clock
-from resest_core.arrays import Floats
+from resest_core.arrays import BLANKS, Floats
 from resest_core.errors import InputError, InputWarning, listing
 
 _STALE_STEPS = 3  # an auxiliary value stands for this many of its column's usual steps, or an hour
@@ -26,10 +26,14 @@ def timed(table: pd.DataFrame, source: str, timezone: str | None = None) -> pd.D
         raise InputError(f"{source}: no `time` column; add one, or index the table by time")
     if not len(table):
         raise InputError(f"{source}: no rows; add one for each time")
-    columns = {name: _numeric(table[name], source) for name in table}
-    table = pd.DataFrame(columns, index=_in_utc(table.index, source, timezone)).sort_index(
-        kind="stable"
+    if not all(map(pd.api.types.is_float_dtype, table.dtypes)):
+        table = without_text(table, source).apply(_numeric, args=(source,))
+    values = table.to_numpy(float, na_value=np.nan)
+    values, times = (
+        np.where(np.isfinite(values), values, np.nan),
+        _in_utc(table.index, source, timezone),
     )
+    table = pd.DataFrame(values, times, table.columns).sort_index(kind="stable")
     if (repeated := table.index.duplicated(keep="last")).any():
         warnings.warn(
             f"{source}: {repeated.sum()} rows repeat a time, the first {table.index[repeated][0]}; "
@@ -38,6 +42,19 @@ def timed(table: pd.DataFrame, source: str, timezone: str | None = None) -> pd.D
             stacklevel=2,
         )
     return table[~repeated]
+
+
+def without_text(table: pd.DataFrame, source: str) -> pd.DataFrame:
+    """Leave out columns of remarks: those with words and not one digit."""
+    remarks = []
+    for name, column in table.select_dtypes(exclude=["number", "bool"]).items():
+        cells = column.dropna().astype(str).drop_duplicates().str.strip().str.lower()
+        if not cells.str.contains(r"\d").any() and not cells.isin(BLANKS).all():
+            remarks.append(name)
+    if remarks:
+        message = f"{source}: column {listing(remarks)} holds text and no numbers; not used"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return table.drop(columns=remarks)
 
 
 def meter_columns(table: pd.DataFrame, meters: Sequence[str], source: str) -> Floats:
@@ -59,13 +76,17 @@ def meter_columns(table: pd.DataFrame, meters: Sequence[str], source: str) -> Fl
 
 def as_of(auxiliary: pd.DataFrame, times: pd.DatetimeIndex) -> pd.DataFrame:
     """Each column's latest value at or before each time, or NaN once that has gone stale."""
-    columns = {}
-    for name, column in auxiliary.items():
-        known = column.dropna()
-        step = known.index.diff().median() if len(known) > 1 else pd.Timedelta(0)
-        lasts = max(_STALE_STEPS * step, pd.Timedelta(hours=1))
-        columns[name] = known.reindex(times, method="ffill", tolerance=lasts)
-    return pd.DataFrame(columns, index=times, dtype=float)
+    values = np.full((len(times), auxiliary.shape[1]), np.nan)
+    if auxiliary.size:
+        given, asked = (index.as_unit("us").asi8 / 1e6 for index in (auxiliary.index, times))
+        for number, column in enumerate(auxiliary.to_numpy(float).T):
+            stamps, known = given[np.isfinite(column)], column[np.isfinite(column)]
+            if len(stamps):
+                step = np.median(np.diff(stamps)) if len(stamps) > 1 else 0.0
+                latest = np.searchsorted(stamps, asked, side="right") - 1
+                fresh = (latest >= 0) & (asked - stamps[latest] <= max(_STALE_STEPS * step, 3600))
+                values[fresh, number] = known[latest[fresh]]
+    return pd.DataFrame(values, times, auxiliary.columns)
 
 
 def wall_to_utc(wall: Floats, source: str, timezone: str | None) -> Floats:
@@ -109,13 +130,14 @@ def _in_utc(index: pd.Index, source: str, timezone: str | None) -> pd.DatetimeIn
     return utc_index(seconds if index.tz else wall_to_utc(seconds, source, timezone))
 
 
-def _numeric(column: pd.Series, source: str) -> Floats:
-    values = pd.to_numeric(column, errors="coerce")
+def _numeric(column: pd.Series, source: str) -> pd.Series:
+    if pd.api.types.is_numeric_dtype(column):
+        return column
+    values = pd.to_numeric(column.astype(object), errors="coerce")
     lost = column[values.isna() & column.notna()]
-    if len(bad := lost[~lost.astype(str).str.strip().str.lower().isin(["", "nan"])]):
+    if len(bad := lost[~lost.astype(str).str.strip().str.lower().isin(BLANKS)]):
         raise InputError(
             f"{source}, time {bad.index[0]}: {bad.iloc[0]!r} in column "
             f"{column.name!r} is not a number; mend or empty the cell"
         )
-    numbers = values.to_numpy(float, na_value=np.nan)
-    return np.where(np.isfinite(numbers), numbers, np.nan)
+    return values

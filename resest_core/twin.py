@@ -55,7 +55,7 @@ def bus_loads(
     level = 1 + options.load_swing * (zone_loads / options.reference_loads_mw - 1)
     loads = grid.load_power * level[:, zone]
     reactive = drift(seconds, n_loads, options.drift_hours, seed, "reactive")
-    return loads.real + 1j * loads.imag * (1 + options.reactive_drift * reactive)
+    return (loads.real + 1j * loads.imag * (1 + options.reactive_drift * reactive)).astype(complex)
 
 
 def true_states(

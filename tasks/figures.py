@@ -49,7 +49,7 @@ def in_order(estimators: Any) -> list[str]:
 
 
 @contextmanager
-def drawing(width: float, height: float, layout: Any = "constrained") -> Iterator[Figure]:
+def drawing(width: float, height: float, layout: Any = "constrained") -> Iterator[Any]:
     with matplotlib.rc_context(_STYLE):
         yield Figure(figsize=(width, height), dpi=100, layout=layout)
 

@@ -54,7 +54,7 @@ def load_grid(name: str) -> Grid:
 
 
 def _from_json(data: bytes) -> Any:
-    """pandapower's own reader imports and builds whatever classes a file names. This one does not."""
+    """Unlike pandapower's own reader, this imports and builds no class that the file names."""
     document = json.loads(data)
     if document.get("_class") != "pandapowerNet":
         raise InputError("not a pandapower network; save one with pandapower.to_json")

@@ -101,7 +101,8 @@ class Lake:
     def stamp(self, table: str, day: date) -> Stamp | None:
         """None for a partition that is absent or unreadable: either way it is made again."""
         try:
-            return Stamp(**json.loads(pq.read_metadata(self.path(table, day)).metadata[_STAMP]))
+            with self.path(table, day).open("rb") as file:
+                return Stamp(**json.loads(pq.ParquetFile(file).metadata.metadata[_STAMP]))
         except (OSError, pa.ArrowInvalid, KeyError, TypeError):
             return None
 

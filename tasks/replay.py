@@ -14,7 +14,7 @@ from resest.tasks.lake import Lake, Stamp
 from resest.tasks.schemas import RESULT_TABLES
 from resest.tasks.study import Study, options
 from resest_core import scoring
-from resest_core.arrays import digest
+from resest_core.arrays import Floats, digest
 from resest_core.attacks import Falsified, Scenario
 from resest_core.attacks.scene import PLAYBACK_SECONDS, Scene
 from resest_core.errors import InputError
@@ -75,7 +75,8 @@ def load_scene(study: Study, day: date, prior: Prior | None) -> Scene:
     beliefs: Sequence[Belief | None] = [None] * len(seconds)
     if prior is not None:
         beliefs = prior.predict(frames.day_auxiliary(lake, day, seconds))
-    states, loads = np.zeros((0, 0)), np.zeros((0, 0), dtype=complex)
+    states: Floats = np.zeros((0, 0))
+    loads = np.zeros((0, 0), dtype=complex)
     if study.simulated:
         load_times, loads = simulate.bus_loads(study, day)
         states, loads = frames.true_states(lake, model, day), loads[np.isin(load_times, seconds)]

@@ -11,7 +11,7 @@ from resest.tasks.outcome import Outcome
 from resest.tasks.schemas import SCHEMAS, readings_schema, table_of
 from resest.tasks.study import Study, options
 from resest_core import twin
-from resest_core.arrays import Complexes, Ints, digest
+from resest_core.arrays import Complexes, Floats, Ints, digest
 
 
 def recipe(study: Study, day: date) -> str:
@@ -39,7 +39,7 @@ def bus_loads(study: Study, day: date) -> tuple[Ints, Complexes]:
 def simulate_day(study: Study, day: date) -> Outcome:
     model, settings, outcome = study.model, study.settings, Outcome()
     seconds, loads = bus_loads(study, day)
-    states = np.zeros((0, model.grid.n_states))
+    states: Floats = np.zeros((0, model.grid.n_states))
     if len(seconds):
         twin_options = options(twin.TwinOptions, settings.twin)
         states = twin.true_states(model, seconds, loads, twin_options, settings.seed)

@@ -5,21 +5,23 @@ import csv
 import io
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from resest_core.arrays import Floats, Ints
+from resest_core.arrays import BLANKS, Floats, Ints
 from resest_core.errors import InputError
 
 MAX_USER_FILE = 1 << 30
 _DELIMITERS = ",;\t|"
 _HEAD_LINES = 50  # how far down the header may stand
-_BLANKS = pa.array(["", "nan", "na", "n/a", "#n/a", "null", "none", "-"])
+_BLANKS = pa.array(BLANKS)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -44,6 +46,7 @@ class Sheet:
     columns: list[pa.Array]
     lines: Ints  # the line of the file that each row came from
     delimiter: str
+    guessed_encoding: bool = False
 
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.source}, line {self.lines[row]}: {problem}")
@@ -68,7 +71,7 @@ class Sheet:
     def _spelled_numbers(self, cells: pa.Array, columns: Sequence[int]) -> pa.Array:
         text = pc.utf8_lower(pc.utf8_trim_whitespace(cells))
         text = pc.replace_substring(text, "−", "-")
-        text = pc.replace_substring_regex(text, "[\u00a0\u202f’]", " ")
+        text = pc.replace_substring_regex(text, "[\u202f’]", " ")
         text = pc.if_else(pc.is_in(text, _BLANKS), None, text)
         wrong = {
             mark: np.flatnonzero(
@@ -100,6 +103,7 @@ class Sheet:
         return pc.replace_substring(text, ",", ".").cast(pa.float64())
 
 
+@lru_cache(maxsize=4096)
 def key(name: str) -> str:
     """A name without its case, spaces and punctuation: `Hud Vl` and `HUD_VL` are the same."""
     return re.sub(r"[\W_]+", "", name.lower())
@@ -120,35 +124,36 @@ def read_sheet(
     data: bytes, source: str, is_header: Callable[[list[str]], bool], expected: str
 ) -> Sheet:
     """Decode `data`, and take the first line whose `key`s satisfy `is_header` as the header."""
-    text = _decode(data, source)
+    text, guessed = _decode(data, source)
     lines = text.split("\n", _HEAD_LINES)[:_HEAD_LINES]
     for number, line in enumerate(lines):
         for delimiter in sorted(_DELIMITERS, key=line.count, reverse=True):
             header = [cell.strip() for cell in next(_reader(line[:100_000], delimiter), [])]
             if is_header([key(cell) for cell in header]):
                 body = text[sum(map(len, lines[: number + 1])) + number + 1 :]
-                return _sheet(body, source, header, delimiter, number + 2)
+                sheet = _sheet(body, source, header, delimiter, number + 2)
+                return replace(sheet, guessed_encoding=guessed)
     raise InputError(f"{source}: no header in the first {_HEAD_LINES} lines; expected {expected}")
 
 
-def _reader(text: str, delimiter: str) -> "csv.Reader":
-    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+def _reader(text: str, delimiter: str) -> Any:
+    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
 
 
-def _decode(data: bytes, source: str) -> str:
+def _decode(data: bytes, source: str) -> tuple[str, bool]:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError(f"{source}: a workbook or an archive, not text; save it as CSV")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 3:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     try:
-        text = data.decode(encoding)
+        text, guessed = data.decode(encoding), False
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise InputError(
                 f"{source}: broken {encoding} at byte {error.start}; save it again as UTF-8"
             ) from None
-        text = data.decode("cp1252", errors="replace")  # what Excel writes in Western locales
+        text, guessed = data.decode("cp1252", errors="replace"), True  # Excel's, in the West
     text = text.rstrip("\x1a\0")
     if not text or text.isspace():
         raise InputError(f"{source}: the file is empty; fetch or export it again")
@@ -156,7 +161,9 @@ def _decode(data: bytes, source: str) -> str:
         raise InputError(f"{source}: a web page, not a CSV file; fetch or export it again")
     if "\0" in text:
         raise InputError(f"{source}: binary data, not text; save it as CSV")
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    if "\n" not in text[:100_000] or "\r\r\n" in text[:100_000]:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\u00a0", " "), guessed
 
 
 def _sheet(body: str, source: str, header: list[str], delimiter: str, first: int) -> Sheet:

@@ -47,7 +47,7 @@ def read_stamps(sheet: Sheet, column: int, american: bool = False) -> Stamps:
         return pc.utf8_lower(parts.field(name))
 
     def number(cells: pa.Array) -> Floats:
-        return pc.utf8_lpad(cells, 1, "0").cast(pa.float64()).to_numpy()
+        return pc.ascii_lpad(cells, 1, "0").cast(pa.float64()).to_numpy()
 
     middle = text("b").dictionary_encode()
     names = middle.dictionary.to_pylist()
@@ -55,7 +55,7 @@ def read_stamps(sheet: Sheet, column: int, american: bool = False) -> Stamps:
     a, c = number(parts.field("a")).astype(int), number(parts.field("c")).astype(int)
     b = np.array(months)[middle.indices.to_numpy()]
     iso = a > 31
-    day_first = not all(map(str.isdigit, names)) or (a[~iso] > 12).any()
+    day_first = not all(map(str.isdigit, names)) or bool((a[~iso] > 12).any())
     if not day_first and not (b[~iso] > 12).any():
         day_first = "." in parts.field("mark").unique().to_pylist()
         if not (day_first or american):

@@ -1,5 +1,6 @@
 """A user's own files: meter lists and timed tables in, as CSV or Parquet, and results out."""
 
+import re
 import warnings
 from pathlib import Path
 
@@ -28,6 +29,7 @@ def read_meters(path: Path, grid: Grid) -> Meters:
     names = {key(name): name for name in COLUMNS}
     expected = f"the columns {', '.join(COLUMNS)}"
     sheet = read_sheet(data, str(path), lambda keys: len(names.keys() & set(keys)) > 1, expected)
+    _warn_of_guess(sheet)
     columns: dict[str, object] = {}
     for index, cell in enumerate(sheet.header):
         name = names.get(key(cell))
@@ -51,6 +53,7 @@ def read_timed(path: Path, timezone: str | None) -> pd.DataFrame:
         lambda keys: bool(set(keys) & set(_TIME_NAMES)),
         "a column named time, then one column for each meter or quantity",
     )
+    _warn_of_guess(sheet)
     keys = [key(name) for name in sheet.header]
     when = next(keys.index(name) for name in _TIME_NAMES if name in keys)
     named = [index for index, name in enumerate(sheet.header) if name and index != when]
@@ -60,6 +63,10 @@ def read_timed(path: Path, timezone: str | None) -> pd.DataFrame:
         warnings.warn(
             f"{path}: column {unnamed[0]} has no name; not used", InputWarning, stacklevel=2
         )
+    wordy = [index for index in named if not re.search(r"\d", sheet.columns[index][0].as_py())]
+    cells = pd.DataFrame({index: pd.Series(sheet.distinct(index)[0]) for index in wordy})
+    kept = tables.without_text(cells.rename(columns=sheet.header.__getitem__), str(path))
+    named = [index for index in named if index not in wordy or sheet.header[index] in kept]
     times = _times(sheet, when, timezone)
     table = pd.DataFrame(sheet.numbers(named), times, [sheet.header[index] for index in named])
     return tables.timed(table, str(path))
@@ -93,6 +100,12 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
         sink = pa.BufferOutputStream()
         arrow_csv.write_csv(pa.table(columns), sink)
     replace_file(path, sink.getvalue())
+
+
+def _warn_of_guess(sheet: Sheet) -> None:
+    if sheet.guessed_encoding:
+        message = "not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8"
+        warnings.warn(f"{sheet.source}: {message}", InputWarning, stacklevel=3)
 
 
 def _is_parquet(data: bytes) -> bool:

@@ -38,7 +38,7 @@ def prior_aware(strike: Strike) -> Floats:
     scene, victim, held = strike.scene, strike.victim, strike.seize_meters()
     assert victim is not None
     before = (scene.seconds < strike.start) & (scene.seconds >= strike.start - MEMORY_SECONDS)
-    for row in np.flatnonzero(before):
+    for row in np.flatnonzero(before).tolist():
         victim(scene.readings[row], scene.beliefs[row], scene.seconds[row])
     readings, first = strike.readings, strike.rows[0]
     if not len(held):

@@ -45,7 +45,9 @@ class Bayes(Estimator):
         if fit is not None and agree:
             verdict = watch.judge(self.model, snapshot, fit.state, self._memory, rate)
             suspicious, jumped, self._memory = verdict.implausible, verdict.jumped, verdict.memory
-        found = [_independent(snapshot, prior, fit.state if fit and agree else None)]
+        found: list[Explanation | None] = [
+            _independent(snapshot, prior, fit.state if fit and agree else None)
+        ]
         if fit is not None and suspicious:
             found.append(concert.along_the_jacobian(snapshot, prior))
             if fit.passes(1e-9):

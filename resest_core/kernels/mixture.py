@@ -18,6 +18,9 @@ from resest_core.kernels.rivals import challenge, held_out
 from resest_core.kernels.sparse import Sparse, dot, gain, kernel, reweigh, transposed_times
 
 TAIL_DEGREES = 8.0  # the prior is Student's t: it errs widely more often than a Gaussian would
+# On a large grid, a move between false classes that barely touches the state is left to the next
+# linearisation: it would cost as much as any other update.
+_LARGE, _NEGLIGIBLE = 80, 0.03
 _CONCENTRATION = (1.0, 0.1, 0.1, 0.1)
 
 
@@ -93,7 +96,8 @@ def _sweep(
         if new != old:
             classes[i] = new
             change = 1 / variances[i, new] - 1 / variances[i, old]
-            reweigh(jacobian, i, change, residual, step, covariance)
+            if min(old, new) == 0 or len(step) < _LARGE or abs(change) * doubt > _NEGLIGIBLE:
+                reweigh(jacobian, i, change, residual, step, covariance)
 
 
 @kernel
@@ -174,6 +178,9 @@ def sample(
                 mean[j] += step[j] / sweeps[stage]
                 variance[j] += (covariance[j, j] + step[j] ** 2) / sweeps[stage]
         variance -= mean * mean
-        unexplained = dot(information.ravel(), covariance.ravel())
+        unexplained = 0.0
+        for i in range(n):
+            unexplained += 2 * dot(information[i, :i], covariance[i, :i])
+            unexplained += information[i, i] * covariance[i, i]
         state += mean if stage == len(sweeps) - 1 else step
     return state, variance, falseness, np.nan

@@ -9,22 +9,20 @@ stands if its evidence is higher. Trials run on the few states that those meters
 import numpy as np
 
 from resest_core.arrays import Floats, Ints
-from resest_core.kernels.sparse import Sparse, kernel, reweigh
+from resest_core.kernels.sparse import Sparse, kernel, leaf, reweigh, row_variance
 
 _ANY = -1
 
 
-@kernel
+@leaf
 def held_out(
     jacobian: Sparse, row: int, residual: float, variance: float, step: Floats, covariance: Floats
 ) -> tuple[float, float, float]:
     """A meter's residual at `step`; and its miss and that miss's variance without it."""
     start, columns, values, _ = jacobian
-    leverage = 0.0
     for k in range(start[row], start[row + 1]):
         residual -= values[k] * step[columns[k]]
-        for j in range(start[row], start[row + 1]):
-            leverage += values[k] * values[j] * covariance[columns[k], columns[j]]
+    leverage = row_variance(jacobian, row, covariance)
     left = max(1 - leverage / variance, 1e-9)
     return residual, residual / left, leverage / left
 
@@ -114,7 +112,7 @@ def challenge(
         for a in range(len(states)):
             mean[a] = step[states[a]]
             for b in range(len(states)):
-                spread[a, b] = covariance[states[a], states[b]]
+                spread[a, b] = covariance[max(states[a], states[b]), min(states[a], states[b])]
         for a in range(len(rows)):
             trial[a] = classes[rows[a]]
         gain = 0.0

@@ -10,6 +10,8 @@ from resest_core.arrays import Floats, Ints
 # Sums may be reordered, so that loops vectorise; NaN and infinity keep their meaning.
 REORDER = {"reassoc", "contract", "arcp", "nsz"}
 kernel = njit(cache=True, error_model="numpy", fastmath=REORDER)
+# For kernels that allocate nothing: counting references would cost more than their arithmetic.
+leaf = njit(cache=True, error_model="numpy", fastmath=REORDER, _nrt=False)
 
 
 class Sparse(NamedTuple):
@@ -21,7 +23,7 @@ class Sparse(NamedTuple):
     width: int
 
 
-@kernel
+@leaf
 def dot(left: Floats, right: Floats) -> float:
     total = 0.0
     for i in range(len(left)):
@@ -66,17 +68,24 @@ def gain(matrix: Sparse, weights: Floats) -> Floats:
     return product
 
 
+@leaf
+def row_variance(matrix: Sparse, row: int, covariance: Floats) -> float:
+    """Hᵢ C Hᵢᵀ, from the lower triangle of C."""
+    start, columns, values, _ = matrix
+    total = 0.0
+    for k in range(start[row], start[row + 1]):
+        a, across = columns[k], 0.0
+        for j in range(start[row], k):
+            across += values[j] * covariance[max(a, columns[j]), min(a, columns[j])]
+        total += values[k] * (2 * across + values[k] * covariance[a, a])
+    return total
+
+
 @kernel
 def row_variances(matrix: Sparse, covariance: Floats) -> Floats:
-    """The diagonal of H C Hᵀ."""
-    start, columns, values, _ = matrix
-    variances = np.empty(len(start) - 1)
+    variances = np.empty(len(matrix.start) - 1)
     for i in range(len(variances)):
-        total = 0.0
-        for k in range(start[i], start[i + 1]):
-            for j in range(start[i], start[i + 1]):
-                total += values[k] * values[j] * covariance[columns[k], columns[j]]
-        variances[i] = total
+        variances[i] = row_variance(matrix, i, covariance)
     return variances
 
 
@@ -84,13 +93,18 @@ def row_variances(matrix: Sparse, covariance: Floats) -> Floats:
 def reweigh(
     matrix: Sparse, row: int, change: float, residual: float, mean: Floats, covariance: Floats
 ) -> None:
-    """Update a Gaussian in place, by rank one, when the weight of a row grows by `change`."""
+    """Update a Gaussian in place, by rank one, when the weight of a row grows by `change`.
+
+    Only the lower triangle of the covariance is read and kept, which halves the work.
+    """
     start, columns, values, width = matrix
     direction = np.zeros(width)
     for k in range(start[row], start[row + 1]):
         column, value = columns[k], values[k]
-        for j in range(width):
+        for j in range(column):
             direction[j] += value * covariance[column, j]
+        for j in range(column, width):
+            direction[np.uintp(j)] += value * covariance[np.uintp(j), np.uintp(column)]
     variance = 0.0
     for k in range(start[row], start[row + 1]):
         variance += values[k] * direction[columns[k]]
@@ -98,7 +112,8 @@ def reweigh(
     for i in range(width):
         scaled = step * direction[i]
         mean[i] += scaled * residual
-        for j in range(width):
+        # Whole vectors of 16 are quicker than stopping at the diagonal.
+        for j in range(min((i | 15) + 1, width)):
             covariance[i, j] -= scaled * direction[j]
 
 

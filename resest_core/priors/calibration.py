@@ -1,5 +1,7 @@
 """A prior's covariance and radii, from its errors on days that it had not seen."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg import eigh
 
@@ -80,7 +82,8 @@ def calibrate(
     stretch = _OPTIMISM * np.sqrt(capped[-len(capped) // 10 :].mean() / capped.mean())
     samples = (stretch * meters, stretch * np.hstack(true), np.hstack(apparent), transfer)
     quantiles = [np.quantile(sample, LEVELS) for sample in samples]
-    return covariance, Calibration(*quantiles, *_jumps(residuals, seconds, noise, standing, loads))
+    quantiles += _jumps(residuals, seconds, noise, standing, loads)
+    return covariance, Calibration(*quantiles)
 
 
 def covariance_of(moments: Floats, noise: Floats, shrinkage: float) -> Floats:
@@ -111,7 +114,7 @@ def _surprise(folds: list[Floats], others: list[Floats], noise: Floats, shrinkag
 
 
 def _jumps(
-    residuals: Floats, seconds: Ints, noise: Floats, precisions: list[Floats], loads: Ints
+    residuals: Floats, seconds: Ints, noise: Floats, precisions: Sequence[Floats], loads: Ints
 ) -> tuple[Floats, Floats]:
     here = np.arange(len(seconds))
     first = np.searchsorted(seconds, seconds - plausibility.MEMORY_SECONDS)

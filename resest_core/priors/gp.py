@@ -41,7 +41,7 @@ class SharedKernelGP(RegressorMixin, BaseEstimator):
         scaled = (self.targets_ - self.centre_) / self.scale_
         squared = cdist(self.inputs_, self.inputs_, "sqeuclidean")
         if self.amplitude is None or self.length_scale is None or self.noise is None:
-            self.noise_ = np.ones(len(spread))
+            self.noise_: Floats = np.ones(len(spread))
             self.length_scale_, logs, spectrum = _search(squared, scaled[:, varies])
             self.amplitude_, self.noise_[varies] = float(np.exp(logs[0])), np.exp(logs[1:])
         else:

@@ -4,6 +4,8 @@ Each takes residuals, the apparent set-points less the prior's, one interval a r
 calibrates them on its history, and `bayes` raises its alarm on them.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from resest_core.arrays import Floats, Ints
@@ -13,6 +15,7 @@ MEMORY_SECONDS = 1800
 MEMORY_INTERVALS = 30
 
 
+@lru_cache(maxsize=4)
 def load_setpoints(grid: Grid) -> Ints:
     """Where the P of each load stands among the set-points."""
     nodes = np.unique(grid.load_node) if len(grid.load_node) else np.arange(grid.n_nodes)

@@ -45,7 +45,7 @@ def _unused_meters(model: MeasurementModel) -> Iterator[Finding]:
 
 
 def _blind_spots(model: MeasurementModel, channels: Floats) -> Iterator[Finding]:
-    reported = np.isfinite(channels).any(axis=0)
+    reported = np.isfinite(channels).sum(axis=0) > 0
     if not reported.all():
         names = listing(np.array(model.channel_names)[~reported])
         yield Finding(f"meter {names}: no reading in the whole history")
@@ -81,7 +81,7 @@ def _with_shunts_as_read(
 
 
 def _wrong_scales(model: MeasurementModel, channels: Floats, history: History) -> list[Finding]:
-    """Compare each meter with what the others imply, or with the base case if they agree on nothing."""
+    """Compare each meter with what the others imply; if they do not agree, with the base case."""
     agreed = history.solved.mean() > 0.5 and np.isfinite(history.readings).sum() > (
         0.6 * np.isfinite(channels).sum()
     )

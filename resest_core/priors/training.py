@@ -1,6 +1,7 @@
 """Fit a prior, measure it out of sample, and decide whether it may serve."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -107,7 +108,11 @@ def _validate(prior: Prior, earlier: History, later: History) -> Validation:
 def _verdict(
     prior: Prior, validation: Validation, days: float, options: PriorOptions
 ) -> tuple[bool, str]:
-    numbers = [validation.mean, validation.deviation, list(prior.hyperparameters().values())]
+    numbers: list[Any] = [
+        validation.mean,
+        validation.deviation,
+        list(prior.hyperparameters().values()),
+    ]
     numbers += [array for array in prior.to_arrays().values() if array.dtype.kind == "f"]
     if any(np.isnan(array).any() for array in numbers) or np.isinf(validation.mean).any():
         return False, "it is not finite"

@@ -109,7 +109,7 @@ def _worst(errors: Floats, noise: Floats) -> Floats:
 
 def _typical(errors: Floats, noise: Floats) -> Bools:
     worst = _worst(errors, noise)
-    return worst <= max(_OUTLIER, np.quantile(worst, 0.75))
+    return worst <= max(_OUTLIER, float(np.quantile(worst, 0.75)))
 
 
 def _memory(errors: Floats, keep: Bools, step: float) -> tuple[Floats, Floats]:

@@ -88,8 +88,8 @@ def _long(sheet: Sheet, dataset: Dataset, columns: list[int]) -> Records:
     # A price stamp ends its interval, so midnight's row closes the day before.
     day = (wall - (dataset is PRICES)) // 86400
     keep, values = (zone >= 0) & ~np.isnan(seconds), sheet.numbers(columns)
-    seconds, day = seconds[keep].astype(np.int64), day[keep].astype(np.int64)
-    return Records(dataset, sheet.source, seconds, day, zone[keep], values[keep], warnings)
+    times, days = seconds[keep].astype(np.int64), day[keep].astype(np.int64)
+    return Records(dataset, sheet.source, times, days, zone[keep], values[keep], warnings)
 
 
 def _forecast(sheet: Sheet) -> Records:

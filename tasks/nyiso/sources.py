@@ -28,7 +28,7 @@ def check_source(lake: Lake, location: str, has_days: bool) -> None:
     generated = not is_url(location) and any(Lake(p).synthetic for p in (path, *path.parents))
     if lake.synthetic and not generated:
         raise InputError(
-            f"{lake.root} is the demo's lake, with synthetic data; use another --lake for {location}"
+            f"{lake.root} holds the demo's synthetic data; use another --lake for {location}"
         )
     if generated and not lake.synthetic:
         raise InputError(f"{location} holds the demo's synthetic files; give a real --source")

@@ -1,4 +1,4 @@
-"""What the report says, gathered from the lake. Large tables are read a day and a pair at a time."""
+"""What the report says, gathered from the lake. Of large tables it reads a day at a time."""
 
 from dataclasses import dataclass
 from datetime import date

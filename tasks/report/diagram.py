@@ -27,7 +27,7 @@ def one_line_diagram(contents: Contents) -> bytes:
     flagged = np.isin(
         meters.name, detections.meter[(detections.time == at.time) & detections.flagged]
     )
-    places = {meters.place(index) for index in np.flatnonzero(flagged)}
+    places = {meters.place(index) for index in np.flatnonzero(flagged).tolist()}
     links = np.argwhere(np.triu(grid.admittance != 0, 1))
     position = _positions(grid, links)
     ends = np.isin(grid.end_name, list(places))

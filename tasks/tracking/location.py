@@ -40,7 +40,7 @@ def sqlite_uri(path: Path) -> str:
 
 
 def follow_move(lake: Lake) -> None:
-    """Point the stored paths at where the lake now is. The default experiment tells where it was."""
+    """Point the stored paths at where the lake is. The default experiment tells where it was."""
     if not database(lake).exists():
         return
     with closing(sqlite3.connect(database(lake), timeout=30)) as connection, connection:

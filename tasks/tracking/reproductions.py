@@ -16,10 +16,10 @@ def log_reproduction(
     runs = tracking.runs("reproduction", span)
     if any(run.data.tags["results"] == mark and run.info.status == "FINISHED" for run in runs):
         return
-    note = "The figures are under **Artifacts**. A metric's step is the share of meters attacked, in %."
+    note = "The figures are under **Artifacts**. A metric's step is the % of meters attacked."
     run_id = tracking.start("reproduction", span, {"results": mark, NOTE: note}).info.run_id
     targeted = {
-        f"median_targeted_error/{row.targeted_states}_states/{row.estimator}": row.targeted_error_median
+        f"targeted_error/{row.targeted_states}_states/{row.estimator}": row.targeted_error_median
         for row in numbers["state_bias"].itertuples()
     }
     tracking.log(run_id, targeted, {"days": span, "trials": rates.trials.max(), "prior": "paper"})

@@ -50,7 +50,9 @@ def rows(folder):
     yield power_flow(small)
     yield gp_fit(small)
     yield ingest(folder)
-    yield from snapshots(case(folder, "case118"), "sensor-bias:0.3", {"WLS": 4})
+    large = case(folder, "case118")
+    for scenario in ("clean", "sensor-bias:0.3"):
+        yield from snapshots(large, scenario, {"WLS": 6})
 
 
 def timed(work, repeats=3):
@@ -147,16 +149,21 @@ def snapshots(c, scenario, peers):
     }
     for peer, count in peers.items():
         at, times, found = np.linspace(0, 287, count).astype(int), [], []
+        raised = set()
         for t in at:
             net = with_measurements(named_network(c.name), table, values[t])
             started = time.perf_counter()
-            with contextlib.suppress(Exception):  # a failure to estimate is a result too
+            try:
                 methods[peer](net)
+            except Exception as error:  # a failure to estimate is a result too
+                raised.add(type(error).__name__)
             times.append(time.perf_counter() - started)
             found.append(
                 voltages(net.res_bus_est.reindex(net.bus.index, columns=["vm_pu", "va_degree"]))
             )
-        accuracy = f"{right}, {success(c, found, at)} of {count}"
+        accuracy = f"{right}, {success(c, found, at)} of {count}" + "".join(
+            f"; it raised {e}" for e in raised
+        )
         yield row(
             f"`bayes`, {c.name}, {scenario}",
             f"pandapower {peer}",
@@ -224,7 +231,8 @@ def gp_fit(c):
     ours, fitted = timed(lambda: SharedKernelGP().fit(gp.inputs_, gp.targets_))
     peer = GaussianProcessRegressor(ConstantKernel() * RBF() + WhiteKernel(), normalize_y=True)
     theirs, _ = timed(lambda: peer.fit(gp.inputs_, gp.targets_), 1)
-    accuracy = f"log-likelihood {fitted.log_marginal_likelihood_:,.0f}, {peer.log_marginal_likelihood_value_:,.0f}"
+    logs = fitted.log_marginal_likelihood_, peer.log_marginal_likelihood_value_
+    accuracy = "log-likelihood " + ", ".join(f"{value:.0f}" for value in logs)
     return row("the paper's GP, fitted", "`GaussianProcessRegressor`", ours, theirs, accuracy)
 
 

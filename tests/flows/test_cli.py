@@ -86,7 +86,8 @@ def test_fit_and_estimate_on_files_that_pandapower_alone_made(resest, export, tm
         shutil.copy(export.folder / name, tmp_path)
     export.readings.to_parquet(tmp_path / "now.parquet")
     resest(
-        "fit --grid grid.json --meters meters.csv --readings history.csv --auxiliary auxiliary.csv --out model"
+        "fit --grid grid.json --meters meters.csv --readings history.csv "
+        "--auxiliary auxiliary.csv --out model"
     )
     resest("estimate --model model --readings now.parquet --auxiliary auxiliary.csv --out out")
     states, detections = (

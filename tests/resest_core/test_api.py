@@ -108,7 +108,7 @@ def test_other_faults_are_named(export, fitted):
     with pytest.raises(rs.InputError, match="unknown meter 'stray'"):
         rs.estimate_series(fitted, export.readings.assign(stray=1))
     with pytest.raises(rs.InputError, match="'n/c' in column 'p_0' is not a number"):
-        rs.estimate_series(fitted, export.readings.assign(p_0="n/c"))
+        rs.estimate_series(fitted, export.readings.assign(p_0=["n/c", *range(39)]))
     with pytest.raises(rs.InputError, match="unknown time zone"):
         rs.estimate_series(fitted, export.readings.tz_localize(None), timezone="Mars")
 

@@ -81,7 +81,7 @@ def test_a_saved_prior_predicts_the_same(history, auxiliary, tmp_path, kind):
 
 
 def test_a_newer_or_damaged_prior_is_refused(prior, tmp_path):
-    with pytest.raises(InputError, match="no prior.json"):
+    with pytest.raises(InputError, match=r"no prior\.json"):
         load_prior(tmp_path)
     save_prior(prior, tmp_path)
     arrays = next(tmp_path.glob("*.npz"))

@@ -63,12 +63,14 @@ def test_an_unreadable_grid_is_named(tmp_path, name):
 
 
 def test_a_meter_list_in_a_german_spreadsheet(tmp_path, model):
-    text = "Zähler\n\nStd Dev;Meter;Measurement Type;Element_Type;Element;Side\n0,25; Süd ;P;Line;3;From\n0;Nord;q;bus;2;\n"
+    text = "Zähler\n\nStd Dev;Meter;Measurement Type;Element_Type;Element;Side\n"
+    text += "0,25; Süd ;P;Line;3;From\n0;Nord;q;bus;2;\n"
     (path := tmp_path / "meters.csv").write_text(text, "cp1252")
     with pytest.raises(InputError, match=r"meters\.csv, line 5, meter 'Nord': std_dev is 0"):
         read_meters(path, model.grid)
     path.write_text(text.replace("\n0;", "\n1;"), "cp1252")
-    meters = read_meters(path, model.grid)
+    with pytest.warns(InputWarning, match="read as Windows-1252"):
+        meters = read_meters(path, model.grid)
     assert (meters.name[0], meters.place(0), meters.std_dev[0]) == ("Süd", "line 3 from", 0.25)
 
 
@@ -134,3 +136,11 @@ def test_text_in_a_csv_stays_text(tmp_path, names):
     rows = list(csv.reader((tmp_path / "out.csv").open(newline="")))
     assert [row[0] for row in rows[1:]] == [re.sub("^([=@+-])", r"'\1", name) for name in names]
     assert [row[1] for row in rows] == ["score", "-1.5", "", "0", "2"]
+
+
+def test_a_column_of_remarks_is_left_out_with_a_warning(tmp_path):
+    with pytest.warns(InputWarning, match="column Remarks holds text"):
+        table = read(
+            tmp_path, "time,a,Remarks,b\n2024-01-01T00:00Z,,checked,\n2024-01-01T01:00Z,2,,"
+        )
+    assert table.fillna(0).to_dict("list") == {"a": [0, 2], "b": [0, 0]}
