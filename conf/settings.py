@@ -137,6 +137,8 @@ def load_settings(path: str | Path | None = None) -> Settings:
     except ValidationError as error:
         faults = "; ".join(_describe(fault, known) for fault in error.errors())
         raise SettingsError(f"{path}: {faults}") from None
+    if settings.prior.min_days > settings.prior.window_days:
+        raise SettingsError(f"{path}: prior.min_days is over prior.window_days; lower it")
     if settings.readings.folder and not settings.grid.meters:
         raise SettingsError(f"{path}: readings.folder needs grid.meters, the list of your meters")
     if settings.readings.folder and "scenarios" not in given.get("replay", {}):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from resest.conf.settings import Settings
 from resest.tasks.days import DAY, days_from, today
+from resest.tasks.study import Study
 from resest_core.errors import InputError
 
 _FIRST_DAY = date(2005, 1, 31)
@@ -50,3 +51,16 @@ def out_folder(given: str) -> Path:
     if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
         raise InputError(f"{folder}: a file is in the way; give --out a folder")
     return folder
+
+
+def checked_choices(
+    study: Study, scenarios: Sequence[str] | None, estimators: Sequence[str] | None
+) -> tuple[list[str], list[str]]:
+    """`replay_choices`, held against the grid, which this compiles. It needs the lake's lock."""
+    from resest_core.attacks import Scenario
+
+    choices = replay_choices(study.settings, scenarios, estimators)
+    study.prepare_model()
+    for scenario in choices[0]:
+        Scenario.parse(scenario).check(study.model.grid.n_states)
+    return choices

@@ -6,9 +6,9 @@ from typing import Any
 
 from resest.conf.settings import lake_path, load_settings
 from resest.flows import serving
-from resest.flows.choices import day_range, out_folder, replay_choices
+from resest.flows.choices import checked_choices, day_range, out_folder, replay_choices
 from resest.flows.console import out, print_outcome
-from resest.flows.launch import run_flow
+from resest.flows.launch import run_flow, wait_notice
 from resest.tasks.lake import Lake
 from resest.tasks.nyiso.sources import check_source
 from resest.tasks.study import Study
@@ -32,14 +32,14 @@ def train(given: Namespace) -> int:
 def replay(given: Namespace) -> int:
     parameters = _replay_parameters(given)
     study = open_study(given)
-    study.check_grid()
+    _check_against_grid(study, given)
     return launch(study, given, "pipeline:replay", **parameters)
 
 
 def backfill(given: Namespace) -> int:
     parameters = _replay_parameters(given)
     study = _open_for_source(given, True)
-    study.check_grid()
+    _check_against_grid(study, given)
     return launch(study, given, "pipeline:backfill", source=given.source, **parameters)
 
 
@@ -101,6 +101,13 @@ def _open_for_source(given: Namespace, has_days: bool) -> Study:
     source = getattr(given, "source", None) or load_settings(given.config).source.location
     check_source(Lake(lake_path(given.lake)), source, has_days)
     return open_study(given, create=True)
+
+
+def _check_against_grid(study: Study, given: Namespace) -> None:
+    study.check_grid()
+    if given.config or given.scenario:
+        with study.lake.locked(lambda: wait_notice(study.lake)):
+            checked_choices(study, given.scenario, given.estimator)
 
 
 def _replay_parameters(given: Namespace) -> dict[str, Any]:

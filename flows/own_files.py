@@ -35,12 +35,10 @@ def fit(given: Namespace) -> int:
         prior_options = options(PriorOptions, settings.prior)
         trained = fit_model(model, readings, auxiliary, prior_options, timezone, given.readings)
     save_prior(trained.prior, folder)
-    figures = trained.validation.figures()
     out.print(
         f"Fitted on {trained.snapshots} snapshots of {len(model.meters)} meters at "
         f"{len(grid.buses)} buses, with {len(trained.prior.columns)} auxiliary columns.\n"
-        f"Error on the last of them, unseen: {figures['rmse_mw']:.3g} MW "
-        f"(a time-of-day mean: {figures['baseline_rmse_mw']:.3g} MW).\nSaved in {folder}"
+        f"Checked: {trained.verdict}.\nSaved in {folder}"
     )
     return 0
 

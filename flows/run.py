@@ -3,7 +3,7 @@
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cached_property
@@ -64,8 +64,10 @@ class Run:
                 work, result = pending.popleft()
                 try:
                     return result()
-                except InputError as error:
-                    self.outcome.failures.append(f"{work.label}: {error}")
+                except OSError:  # the next day would meet the same disk
+                    raise
+                except Exception as error:
+                    self.outcome.failures.append(f"{work.label}: {_cause(error)}")
                     return None
                 finally:
                     advance()
@@ -113,6 +115,12 @@ def open_run(
             yield run
         except InputError as error:
             outcome.failures.append(str(error))
+        except Exception as error:
+            with suppress(OSError):
+                study.lake.write_json(
+                    "last_run.json", record | {"state": "failed", "failures": [_cause(error)]}
+                )
+            raise
         for warning in outcome.warnings:
             logger.warning("%s", warning)
         create_markdown_artifact(markdown(name, outcome), f"{name}-summary", f"What {name} did")
@@ -139,6 +147,10 @@ def markdown(name: str, outcome: Outcome) -> str:
         if lines:
             blocks += [f"### {title}", "\n".join(f"- {plain(line)}" for line in lines)]
     return "\n\n".join(blocks + [plain(note) for note in outcome.notes])
+
+
+def _cause(error: Exception) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
 def _now() -> str:

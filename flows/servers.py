@@ -82,7 +82,8 @@ def supervised(
             stdout=output,
             stderr=subprocess.STDOUT,
             env={**os.environ, **environment},
-            cwd=log.parent,
+            # MLflow drops files where it runs; but a user's URI may be relative to here.
+            cwd=None if location.external_uri() else log.parent,
             start_new_session=True,
         )
     try:

@@ -118,7 +118,6 @@ def replay(
     from resest.tasks import replay as replaying
     from resest.tasks.totals import summarise
     from resest.tasks.tracking.replays import log_replay
-    from resest_core.attacks import Scenario
 
     study, registry, outcome, catalogue = (
         run.study,
@@ -127,8 +126,6 @@ def replay(
         Catalogue(run.study.lake),
     )
     pairs = [(scenario, estimator) for scenario in scenarios for estimator in estimators]
-    for scenario in scenarios:
-        Scenario.parse(scenario).check(study.model.grid.n_states)
     plans = []
     for day in _with_readings(run, days):
         version = registry.serving(day)
@@ -138,8 +135,8 @@ def replay(
             )
         elif version is not None and version.day < day:
             outcome.warnings.append(_old_prior(day, version.day))
-        number = version.number if version else None
-        if recipes := replaying.due(study, catalogue, day, pairs, number, run.force):
+        number, made_by = (version.number, version.recipe) if version else (None, "")
+        if recipes := replaying.due(study, catalogue, day, pairs, number, made_by, run.force):
             plans.append((day, recipes, version))
         elif catalogue.stamp("metrics", day):
             outcome.done["days current"] += 1

@@ -90,6 +90,7 @@ def fit_model(
     source: str = "readings",
 ) -> Trained:
     """The tables are as `tables.timed` returns them. The calendar follows `timezone`."""
+    readings = readings[~readings.index.floor("s").duplicated()]  # the prior counts in seconds
     readings = readings.iloc[evenly(len(readings), _MOST_SNAPSHOTS)]
     values = tables.meter_columns(readings, model.meters.name.tolist(), source)
     try:

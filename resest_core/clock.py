@@ -48,6 +48,8 @@ def by_row_order(first: Floats, second: Floats) -> Floats:
     The rows of the repeated hour must form exactly two rising runs, or be a single run at the
     very start or end of the series, which only one of the two hours adjoins.
     """
+    if (np.diff(first) < 0).sum() > (np.diff(first) > 0).sum():  # the newest comes first
+        return by_row_order(first[::-1], second[::-1])[::-1]
     utc = np.where(first == second, first, np.nan)
     repeated = np.flatnonzero(first < second)
     nights = np.cumsum(np.abs(np.diff(first[repeated], prepend=first[repeated][:1])) > _DAY)

@@ -103,14 +103,10 @@ def solved_copy(net: Any) -> Any:
     net = copy.deepcopy(net)
     try:
         with warnings.catch_warnings(action="ignore"):
-            pandapower.runpp(
-                net,
-                calculate_voltage_angles=True,
-                numba=False,  # compiling would cost more than it saves on one run
-                lightsim2grid=False,
-                max_iteration=50,
-                tolerance_mva=1e-10,
-            )
+            try:
+                _solve(net, 1e-10)
+            except pandapower.LoadflowNotConverged:  # very short lines round worse than that
+                _solve(net, 1e-8)
     except Exception as error:  # pandapower reports a malformed table with any kind of exception
         raise InputError(
             f"the grid's base case has no power flow ({type(error).__name__}: {error}): mend it "
@@ -119,6 +115,17 @@ def solved_copy(net: Any) -> Any:
     if "V" not in net._ppc["internal"]:
         raise InputError("the grid supplies no bus but the slack: close a switch or add a line")
     return net
+
+
+def _solve(net: Any, tolerance_mva: float) -> None:
+    pandapower.runpp(
+        net,
+        calculate_voltage_angles=True,
+        numba=False,  # compiling would cost more than it saves on one run
+        lightsim2grid=False,
+        max_iteration=50,
+        tolerance_mva=tolerance_mva,
+    )
 
 
 def _branch_ends(net: Any) -> Arrays:

@@ -49,8 +49,13 @@ def estimate(
     )
     std_dev[which], values[0, which] = measured.std_dev, given.value.to_numpy(float)
     model = MeasurementModel(grid, replace(prior.model.meters, std_dev=std_dev))
+    if switched := sorted(set(grid.dead) ^ set(prior.model.grid.dead)):
+        raise InputError(
+            f"{listing(switched)} is switched differently in net than when the prior was fitted; "
+            "fit a prior on readings of this topology"
+        )
     if model.n_channels != prior.model.n_channels:
-        raise InputError("net has other elements in service than the prior's grid; fit it again")
+        raise InputError("net has loads or sources at other buses than the prior's grid; fit again")
 
     times = tables.timed(pd.DataFrame({"time": [time]}), "time", timezone).index
     method, belief = estimator_named(estimator), None

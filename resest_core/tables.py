@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from resest_core import clock
-from resest_core.arrays import BLANKS, Floats
+from resest_core.arrays import BLANKS, Floats, Ints
 from resest_core.errors import InputError, InputWarning, listing
 
 _STALE_STEPS = 3  # an auxiliary value stands for this many of its column's usual steps, or an hour
@@ -49,7 +49,10 @@ def without_text(table: pd.DataFrame, source: str) -> pd.DataFrame:
     remarks = []
     for name, column in table.select_dtypes(exclude=["number", "bool"]).items():
         cells = column.dropna().astype(str).drop_duplicates().str.strip().str.lower()
-        if not cells.str.contains(r"\d").any() and not cells.isin(BLANKS).all():
+        if (
+            not cells.str.contains(r"\d|^[+-]?inf(?:inity)?$").any()
+            and not cells.isin(BLANKS).all()
+        ):
             remarks.append(name)
     if remarks:
         message = f"{source}: column {listing(remarks)} holds text and no numbers; not used"
@@ -104,7 +107,7 @@ def wall_to_utc(wall: Floats, source: str, timezone: str | None) -> Floats:
     return utc
 
 
-def utc_index(seconds: Floats) -> pd.DatetimeIndex:
+def utc_index(seconds: Floats | Ints) -> pd.DatetimeIndex:
     microseconds = np.round(seconds * 1e6).astype(np.int64)
     return pd.to_datetime(microseconds, unit="us", utc=True).rename("time")
 

@@ -8,16 +8,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from resest.tasks import frames
 from resest.tasks.days import NEW_YORK, intervals_in
 from resest.tasks.lake import Stamp
 from resest.tasks.outcome import Outcome
 from resest.tasks.schemas import readings_schema, table_of
+from resest.tasks.spreadsheet import NOT_DATA
 from resest.tasks.study import Study
 from resest.tasks.user_files import read_timed
 from resest_core.arrays import digest
 from resest_core.errors import InputError, InputWarning
 from resest_core.priors.history import seconds_of
-from resest_core.tables import meter_columns
+from resest_core.tables import meter_columns, utc_index
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".parquet")
 _INDEX = "exports.json"  # each file's days, so that old files need not be opened every night
@@ -30,7 +32,8 @@ def import_days(study: Study, days: Sequence[date]) -> Outcome:
         raise InputError(f"{folder}: no such folder; check readings.folder")
     known, index, parts = study.lake.read_json(_INDEX), {}, []
     for path in sorted(folder.rglob("*")):
-        if path.suffix.lower() not in _SUFFIXES or path.name.startswith((".", "~$")):
+        aside = path.name.lower().startswith(NOT_DATA) or path == Path(study.settings.grid.meters)
+        if aside or path.suffix.lower() not in _SUFFIXES:
             continue
         about = path.stat()
         name = digest(str(path), about.st_size, about.st_mtime_ns, study.settings.readings.timezone)
@@ -63,10 +66,11 @@ def _read(study: Study, path: Path, outcome: Outcome) -> pd.DataFrame | None:
 
 
 def _store(study: Study, day: date, table: pd.DataFrame, outcome: Outcome) -> None:
-    seconds, old = seconds_of(table.index), study.lake.stamp("readings", day)
-    mark = digest(seconds, table.to_numpy())
-    # While a file is unreadable, what the others hold may be only part of a stored day.
-    if old is None or (old.digest != mark and not outcome.failures):
+    """Stored readings outlive the files that they came from, which get rotated away."""
+    times, stored = frames.readings(study.lake, study.model, [day])
+    table = table.combine_first(pd.DataFrame(stored, utc_index(times), table.columns))
+    seconds = seconds_of(table.index)
+    if (mark := digest(seconds, table.to_numpy())) != study.lake.digest("readings", day):
         counts = {"skipped": intervals_in(day) - len(np.unique(seconds // 300))}
         columns = {name: column.to_numpy() for name, column in table.items()} | {"time": seconds}
         contents = table_of(readings_schema(table.columns), len(table), columns)

@@ -14,7 +14,7 @@ from typing import Any, Self
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
 from resest_core.errors import InputError
 
@@ -74,11 +74,14 @@ class Lake:
     def synthetic(self) -> bool:
         return bool(self.marker.get("synthetic"))
 
+    def lock(self) -> BaseFileLock:
+        return FileLock(self.root / ".lock", is_singleton=True, thread_local=False)
+
     @contextmanager
     def locked(self, on_wait: Callable[[], object] = lambda: None) -> Iterator[None]:
         """Be the lake's only writer. The lock is re-entrant, and dies with its process."""
         self.root.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(self.root / ".lock", is_singleton=True, thread_local=False)
+        lock = self.lock()
         try:
             lock.acquire(timeout=0)
         except Timeout:

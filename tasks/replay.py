@@ -43,6 +43,7 @@ def due(
     day: date,
     pairs: Sequence[Pair],
     version: int | None,
+    prior_recipe: str,
     force: bool,
 ) -> dict[Pair, Recipe]:
     """The asked pairs that are not current, and any others of that day that have gone stale."""
@@ -50,7 +51,12 @@ def due(
     recipe = Recipe(
         catalogue.behind_results(day, settings.prior.window_days),
         settings.prior.window_days,
-        digest(settings.seed, settings.estimation.model_dump(), settings.scoring.model_dump()),
+        digest(
+            prior_recipe,
+            settings.seed,
+            settings.estimation.model_dump(),
+            settings.scoring.model_dump(),
+        ),
         version,
     )
     stored = catalogue.recipes(day)

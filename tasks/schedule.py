@@ -3,6 +3,7 @@
 import shlex
 from datetime import date
 
+from resest.tasks.catalogue import Catalogue
 from resest.tasks.days import DAY, days_from, runs_of
 from resest.tasks.outcome import Outcome
 from resest.tasks.study import Study
@@ -17,9 +18,14 @@ def catch_up(study: Study, yesterday: date, config: str | None, outcome: Outcome
         lake.write_json("nightly.json", {"since": yesterday})
     first = max(began, yesterday - (study.settings.nightly.catch_up_days - 1) * DAY)
     where = ["--lake", str(lake.root), *(["--config", config] if config else [])]
-    for start, end in runs_of(set(days_from(began, first - DAY)) - replayed):
+    # History that arrives late can make results stale too, as far back as this run fetches.
+    reach, catalogue = first - study.settings.prior.window_days * DAY, Catalogue(lake)
+    stale = {day for day in replayed if reach <= day < first and catalogue.stale_pairs(day)}
+    for start, end in runs_of(set(days_from(began, first - DAY)) - replayed | stale):
         command = shlex.join(
             ["resest", "backfill", "--start", str(start), "--end", str(end), *where]
         )
-        outcome.warnings.append(f"a gap is too old for the nightly run; fill it with `{command}`")
+        outcome.warnings.append(
+            f"days too old for the nightly run are missing or stale; run `{command}`"
+        )
     return days_from(first, yesterday)

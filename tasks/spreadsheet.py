@@ -18,6 +18,7 @@ from pyarrow import csv as arrow_csv
 from resest_core.arrays import BLANKS, Floats, Ints
 from resest_core.errors import InputError
 
+NOT_DATA = (".", "~$", "readme", "license")  # how names begin that a folder's reader passes over
 MAX_USER_FILE = 1 << 30
 _DELIMITERS = ",;\t|"
 _HEAD_LINES = 50  # how far down the header may stand

@@ -55,6 +55,8 @@ def read_stamps(sheet: Sheet, column: int, american: bool = False) -> Stamps:
     a, c = number(parts.field("a")).astype(int), number(parts.field("c")).astype(int)
     b = np.array(months)[middle.indices.to_numpy()]
     iso = a > 31
+    dashed = pc.equal(parts.field("mark"), "-").to_numpy(False) & all(map(str.isdigit, names))
+    fault(dashed & (a < 100) & (c < 100), f"may have the year first or last; {_EXAMPLE}")
     day_first = not all(map(str.isdigit, names)) or bool((a[~iso] > 12).any())
     if not day_first and not (b[~iso] > 12).any():
         day_first = "." in parts.field("mark").unique().to_pylist()

@@ -59,7 +59,14 @@ def lake_status(lake: Lake, nightly: Nightly, now: datetime | None = None) -> La
     if lacking := set(days_from(first, due)) - set(replayed):
         behind.append(f"no results for {spell(lacking)}")
     if stale:
-        behind.append(f"the data behind the results of {spell(stale)} has changed")
+        behind.append(f"the data behind the results of {spell(stale)} has changed; backfill them")
+    twin = (marker.get("grid") or {}).get("readings") == "the twin"
+    for table in ["load"] * twin + ["prices"]:
+        stamps = {
+            day: catalogue.stamp(table, day) for day in set(replayed) & set(days_from(first, due))
+        }
+        if partial := [day for day, stamp in stamps.items() if not (stamp and stamp.complete)]:
+            behind.append(f"{table} is absent or incomplete for {spell(partial)}")
     if not champion or date.fromisoformat(champion["day"]) < due:
         behind.append(f"no accepted prior as new as {due}")
     return LakeStatus(

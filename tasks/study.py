@@ -46,7 +46,7 @@ class Study:
         """A lake belongs to the grid that its first readings were made for."""
         stored = self.lake.marker.get("grid", self.grid_identity)
         for part, asked in self.grid_identity.items():
-            if stored[part] != asked:
+            if stored[part] != asked and self.lake.days("readings"):
                 raise InputError(
                     f"{self.lake.root} was built for another grid ({part}: {stored[part]}, but "
                     f"the settings give {asked}); pass the --config that built it, or a new --lake"

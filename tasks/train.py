@@ -71,11 +71,14 @@ def fit_day(study: Study, day: date) -> FittedPrior:
     prior_options, days = options(PriorOptions, study.settings.prior), window(study, day)
     data = load_history(study, day, prior_options.kind)
     trained = train(data.history, prior_options)
+    last, notes = data.history.auxiliary.index[-1].date(), [f.message for f in data.findings]
+    if last < days[-1]:
+        notes.append(f"the prior for {day} has no readings after {last}; ingest the days between")
     parameters = {
         "kind": prior_options.kind,
         "grid": study.grid_identity["network"],
         "window_start": days[0],
-        "window_end": days[-1],
+        "window_end": last,
         "snapshots": trained.snapshots,
         "data_digest": data.digest,
         "auxiliary_columns": len(trained.prior.columns),
@@ -92,5 +95,5 @@ def fit_day(study: Study, day: date) -> FittedPrior:
         trained.prior.hyperparameters(),
         trained.validation.figures(),
         training_plots(trained.validation, trained.prior.model.channel_names, day),
-        [finding.message for finding in data.findings],
+        notes,
     )

@@ -32,7 +32,20 @@ def screened_history(
     sample = evenly(len(channels), _SAMPLE)
     model = _with_shunts_as_read(model, auxiliary.iloc[sample], channels[sample], findings)
     history = History.of(model, auxiliary, channels)
-    findings += _wrong_scales(model, channels[sample], history[sample])
+    seen = (
+        not unobservable_states(
+            ac.select(model.rows, np.isfinite(row)), model.grid.base_state
+        ).any()
+        for row in channels[sample]
+    )
+    if any(seen):
+        findings += _wrong_scales(model, channels[sample], history[sample])
+    elif not any(finding.serious for finding in findings):
+        message = (
+            "no single row has enough meters to determine the state; if meters report at "
+            "different moments, round their times to a common step"
+        )
+        findings.append(Finding(message, serious=True))
     return history, findings
 
 
@@ -112,7 +125,7 @@ def _wrong_scales(model: MeasurementModel, channels: Floats, history: History) -
             Finding(
                 "most readings contradict the grid or each other; check that the grid, the meter "
                 "list, its std_dev and the units (MW, Mvar, per unit, degrees) belong together",
-                serious=bool(history.solved.any()),
+                serious=True,
             )
         )
     return findings

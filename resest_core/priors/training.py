@@ -1,6 +1,6 @@
 """Fit a prior, measure it out of sample, and decide whether it may serve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -118,8 +118,11 @@ def _verdict(
         return False, "it is not finite"
     if days < options.min_days:
         return False, f"it has {days:.1f} days of data, and prior.min_days is {options.min_days:g}"
+    unit = "MW"
+    if np.isnan(validation.to_mw).all():  # there are only voltage and angle meters
+        validation, unit = replace(validation, to_mw=1 / prior.model.sigma), "σ"
     error, naive = validation.rmse_mw(validation.mean), validation.rmse_mw(validation.baseline)
-    against = f"its out-of-sample error is {error:.2f} MW, and a time-of-day mean's {naive:.2f} MW"
+    against = f"its out-of-sample error is {error:.3g} {unit}, a time-of-day mean's {naive:.3g}"
     if error > options.max_error_ratio * naive:
         return False, f"{against}: over prior.max_error_ratio, {options.max_error_ratio:g}"
     return True, f"it has {days:.1f} days of data, and {against}"

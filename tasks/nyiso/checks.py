@@ -68,9 +68,12 @@ def _check(records: Records, day: date, rows: Ints) -> CheckedDay | None:
     step = 3600 if dataset is FORECAST else 300
     grid = np.arange(start_of(day), start_of(day + DAY), step) + step * (dataset is PRICES)
     complete = bool(seconds[-1] >= grid[-1] and (seconds == seconds[-1]).sum() == len(ZONES))
+    complete &= bool(seconds[0] <= grid[0] + 3600)
     counts |= nulls | {"gap": len(grid) - len(np.unique(seconds[seconds % step == 0]))}
     if not complete:
-        notes.append("the day is incomplete: it stops early, and will be fetched again")
+        notes.append(
+            "the day is incomplete: it starts late or stops early, and will be fetched again"
+        )
     elif counts["gap"]:
         notes.append(f"{counts['gap']} of {len(grid)} stamps are missing; gaps are not filled")
 
@@ -81,7 +84,7 @@ def _check(records: Records, day: date, rows: Ints) -> CheckedDay | None:
         columns["quality"] = _QUALITY_NAMES.take(quality)
     stamp = Stamp(
         digest(seconds, zone, values + 0.0, quality),  # adding zero makes -0.0 the same as 0.0
-        {"last": int(seconds[-1])},
+        {"last": int(seconds[-1]), "stamps": len(grid) - counts["gap"]},
         complete,
         {name: count for name, count in counts.items() if count},
     )

@@ -3,6 +3,7 @@
 import io
 import time
 import zipfile
+from collections import Counter
 
 import requests
 import tenacity
@@ -10,7 +11,7 @@ import tenacity
 from resest.conf.settings import Source
 
 _LONGEST_WAIT = 120.0
-_GIVE_UP_AFTER = 3  # files in a row that used up their attempts
+_GIVE_UP_AFTER = 2  # files of one dataset and form in a row that used up their attempts
 
 
 class Unavailable(Exception):
@@ -27,12 +28,12 @@ class Client:
     def __init__(self, base_url: str, limits: Source) -> None:
         self.base_url, self.limits = base_url.rstrip("/") + "/", limits
         self._session = requests.Session()
-        self._failures_in_a_row = 0
+        self._failures_in_a_row: Counter[tuple[str, str]] = Counter()
 
     def get(self, path: str) -> bytes | None:
         """The whole file, or None if the server has none."""
-        url = self.base_url + path
-        if self._failures_in_a_row >= _GIVE_UP_AFTER:
+        url, form = self.base_url + path, (path.partition("/")[0], path.rpartition(".")[2])
+        if self._failures_in_a_row[form] >= _GIVE_UP_AFTER:
             raise Unavailable(f"{self.base_url} keeps failing; try again later, or set --source")
         retrying = tenacity.Retrying(
             retry=tenacity.retry_if_exception_type(_Transient),
@@ -43,11 +44,11 @@ class Client:
         try:
             data = retrying(self._download, url)
         except _Transient as error:
-            self._failures_in_a_row += 1
+            self._failures_in_a_row[form] += 1
             raise Unavailable(
                 f"{url}: {error}, {self.limits.attempts} times; try again later, or set --source"
             ) from None
-        self._failures_in_a_row = 0
+        self._failures_in_a_row[form] = 0
         return data
 
     def _wait(self, state: tenacity.RetryCallState) -> float:

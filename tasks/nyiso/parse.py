@@ -103,6 +103,11 @@ def _forecast(sheet: Sheet) -> Records:
         days = day[issue]
         if days.max() - days.min() < 7:  # else it is no single issue, but a series of first days
             keep[issue] &= days == days.min()
+            if 0 < days.max() - days.min() != 5:
+                warnings.append(
+                    f"{sheet.source}, from line {sheet.lines[issue[0]]}: not the six days of one "
+                    "forecast; only its first day was stored"
+                )
     n_zones = len(ZONES)
     return Records(
         FORECAST,

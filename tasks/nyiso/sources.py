@@ -12,7 +12,7 @@ from resest.tasks.lake import MARKER, Lake
 from resest.tasks.nyiso.client import Client, Unavailable
 from resest.tasks.nyiso.datasets import Dataset, named
 from resest.tasks.nyiso.store import TEXT_SUFFIXES, Intake
-from resest.tasks.spreadsheet import read_file
+from resest.tasks.spreadsheet import NOT_DATA, read_file
 from resest_core.errors import InputError
 
 _DAILY_FILES_STAY = 7 * DAY
@@ -49,7 +49,7 @@ def local_files(source: Path, wanted: set[date] | None) -> tuple[list[Path], lis
             Path(folder, name)
             for name in names
             if name.lower().endswith((*TEXT_SUFFIXES, ".zip"))
-            and not name.lower().startswith((".", "~$", "readme", "license"))
+            and not name.lower().startswith(NOT_DATA)
         ]
     if not paths:
         raise InputError(f"{source}: no CSV or zip files in this folder; check --source")

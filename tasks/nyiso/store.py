@@ -113,12 +113,9 @@ class Intake:
         old = earlier or self.lake.stamp(table, day)
         same = old is not None and old.digest == new.digest
         if old is not None and not same:
-            # A clean end with no rows after it is what a cut-off download looks like.
-            behind = not new.complete and (
-                old.complete or new.made_from["last"] < old.made_from["last"]
-            )
-            if behind or (earlier is not None and earlier.complete):
-                why = "it stops earlier than" if behind else "another file gave"
+            less = _holds_less(new, old)
+            if less or (earlier is not None and not _holds_less(old, new)):
+                why = "it holds less than" if less else "another file gave"
                 self.outcome.warnings.append(
                     f"{source}: {table} of {day} was not used, since {why} the stored day"
                 )
@@ -141,3 +138,10 @@ class Intake:
             self.lake.write_bytes(path, data)
             self.lake.write_bytes(sums, f"{checksum}  {path.name}\n".encode())
         return True
+
+
+def _holds_less(new: Stamp, old: Stamp) -> bool:
+    """A cut-off download, or a fragment. A correction keeps about as many stamps as it had."""
+    if new.made_from["stamps"] < 0.9 * old.made_from["stamps"]:
+        return True
+    return not new.complete and (old.complete or new.made_from["last"] < old.made_from["last"])

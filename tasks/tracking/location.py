@@ -2,8 +2,10 @@
 
 import os
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
+
+from filelock import Timeout
 
 from resest.tasks.lake import Lake
 
@@ -43,12 +45,18 @@ def follow_move(lake: Lake) -> None:
     """Point the stored paths at where the lake is. The default experiment tells where it was."""
     if not database(lake).exists():
         return
-    with closing(sqlite3.connect(database(lake), timeout=30)) as connection, connection:
-        query = "SELECT artifact_location FROM experiments WHERE experiment_id = 0"
-        old, new = connection.execute(query).fetchone()[0].removesuffix("/0"), artifacts(lake)
-        for table, column in _PATH_COLUMNS if old != new else ():
-            connection.execute(
-                f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
-                f"WHERE substr({column}, 1, length(:old)) = :old",
-                {"old": old, "new": new},
-            )
+    query, new = (
+        "SELECT artifact_location FROM experiments WHERE experiment_id = 0",
+        artifacts(lake),
+    )
+    with closing(sqlite3.connect(database(lake), timeout=30)) as connection:
+        if (old := connection.execute(query).fetchone()[0].removesuffix("/0")) == new:
+            return
+        # A reader leaves alone a lake that it cannot write, or that a run has open elsewhere.
+        with suppress(Timeout, OSError), lake.lock().acquire(0), connection:
+            for table, column in _PATH_COLUMNS:
+                connection.execute(
+                    f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
+                    f"WHERE substr({column}, 1, length(:old)) = :old",
+                    {"old": old, "new": new},
+                )

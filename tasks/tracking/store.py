@@ -41,7 +41,11 @@ class Tracking:
 
     def __init__(self, lake: Lake, name: str) -> None:
         create_store(lake)
-        self.lake, self.name = lake, name
+        # On a shared server, the demo's priors must not join the real ones.
+        self.lake, self.name = (
+            lake,
+            name + "-demo" * bool(lake.synthetic and location.external_uri()),
+        )
         self.uri = location.tracking_uri(lake)
         self.client = MlflowClient(self.uri, os.environ.get("MLFLOW_REGISTRY_URI") or self.uri)
         self._experiments: dict[str, str] = {}

@@ -161,9 +161,8 @@ def snapshots(c, scenario, peers):
             found.append(
                 voltages(net.res_bus_est.reindex(net.bus.index, columns=["vm_pu", "va_degree"]))
             )
-        accuracy = f"{right}, {success(c, found, at)} of {count}" + "".join(
-            f"; it raised {e}" for e in raised
-        )
+        accuracy = f"{right}, {success(c, found, at)} of {count}"
+        accuracy += "".join(f"; it raised {name}" for name in raised)
         yield row(
             f"`bayes`, {c.name}, {scenario}",
             f"pandapower {peer}",

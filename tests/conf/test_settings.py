@@ -22,6 +22,7 @@ from resest_core.twin import TwinOptions
         ("[prior]\nkind = 'deep'", "'calibrated' or 'paper'"),
         ("grid = 'case30'", r"grid is a table: write \[grid\]"),
         ("[prior\n", "line 1"),
+        ("prior.window_days = 5", "prior.min_days is over"),
         ("[readings]\nfolder = 'x'", "needs grid.meters"),
     ],
 )

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from resest import flows
-from resest.tasks import frames
+from resest.tasks import frames, replay
 from resest.tasks.days import DAY
 from resest.tasks.lake import Lake
 from resest.tasks.nyiso.datasets import LOAD
@@ -105,7 +105,7 @@ def test_the_champion_only_moves_forward_and_a_rejected_prior_never_serves(lake,
     flows.train(DAYS[0] - DAY, str(lake), SMALL)
     assert champion(lake) == (2, "2018-03-11")
     strict = tmp_path / "strict.toml"
-    strict.write_text(Path(SMALL).read_text().replace("min_days = 3.0", "min_days = 50.0"))
+    strict.write_text(Path(SMALL).read_text().replace("min_days = 3.0", "min_days = 5.0"))
     outcome = backfill(lake, source, [DAYS[1] + DAY] * 2, config=str(strict))
     assert world.versions(lake)[-1] == (4, "2018-03-12", "false") and champion(lake)[0] == 2
     assert set(pd.read_parquet(lake / "estimates" / "day=2018-03-12").prior_version) == {2}
@@ -220,3 +220,25 @@ def test_on_real_data_the_prior_keeps_l1_right(nyiso, tmp_path, prefect_url):
         and success["sensor-bias:0.3", "rwl1-prior"] >= 0.9
     )
     assert success["sensor-bias:0.3", "bayes"] >= 0.99
+
+
+def test_an_unforeseen_error_in_one_day_spares_the_others(lake, monkeypatch):
+    real = replay.replay_day
+
+    def fails_once(study, job):
+        return np.linalg.inv([[0]]) if job.day == DAYS[0] else real(study, job)
+
+    monkeypatch.setattr(replay, "replay_day", fails_once)
+    with pytest.raises(PartlyFailed, match="replay 2018-03-10: LinAlgError") as failure:
+        flows.replay(*DAYS, ["clean"], ["prior-only"], str(lake), SMALL, workers=1)
+    assert failure.value.outcome.done["days replayed"] == 1
+
+
+def test_another_prior_under_the_same_number_is_not_taken_for_current(lake, source, tmp_path):
+    shutil.rmtree(lake / "mlflow")
+    lake = lake.rename(tmp_path / "fresh")
+    (paper := tmp_path / "paper.toml").write_text(
+        Path(SMALL).read_text().replace("[prior]", "[prior]\nkind = 'paper'")
+    )
+    assert backfill(lake, source, DAYS[:1] * 2, config=str(paper)).done["days replayed"] == 1
+    assert world.versions(lake) == [(1, "2018-03-10", "true")]

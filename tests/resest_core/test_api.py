@@ -1,5 +1,7 @@
 """The public functions, on IEEE 30 data that pandapower alone made."""
 
+import re
+
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
@@ -7,8 +9,9 @@ import pandas as pd
 import pytest
 
 import resest_core as rs
-from resest_core import tables
-from tests.exports import HISTORY, voltages, with_measurements
+from resest_core import api, tables
+from resest_core.priors.training import PriorOptions
+from tests.exports import HISTORY, meter_table, read_off, voltages, with_measurements
 
 pytestmark = pytest.mark.filterwarnings("ignore::resest_core.errors.InputWarning")
 
@@ -126,3 +129,35 @@ def test_predicted_readings_are_in_the_meters_units(export, fitted):
         like="_std"
     ).to_numpy()
     assert 0.6 < scores.to_numpy().std() < 1.4
+
+
+def test_a_net_that_is_switched_differently_is_refused(export, fitted):
+    net = with_measurements(pn.case_ieee30(), export.meters, export.clean.iloc[0].to_numpy())
+    net.line.loc[4, "in_service"] = False
+    with pytest.raises(rs.InputError, match="line 4 is switched differently"):
+        rs.estimate(net, fitted, export.clean.index[0])
+
+
+def test_times_that_are_too_close_or_not_shared_are_named(export):
+    rapid = pd.date_range("2024-03-01", periods=HISTORY, freq="20ms", tz="UTC")
+    with pytest.raises(rs.InputError, match="too short a history"):
+        fit(export, export.history.set_axis(rapid))
+    late = export.history.iloc[:, 20:].shift(freq="2s")
+    staggered = [
+        export.history.iloc[:, :20],
+        *(late.iloc[:, k::6].shift(freq=f"{k}s") for k in range(6)),
+    ]
+    with pytest.raises(rs.InputError, match="round their times"):
+        fit(export, pd.concat(staggered))
+
+
+def test_a_prior_from_phasors_alone_is_still_checked(export):
+    net, times = pn.case_ieee30(), export.history.index
+    meters = meter_table(net, ("v", "va")).query("element_type == 'bus'")
+    pp.runpp(net, numba=False)
+    meters = meters.assign(std_dev=np.where(meters.measurement_type == "v", 1e-3, 0.06))
+    noise = np.random.default_rng(0).normal(0, meters.std_dev, (HISTORY, len(meters)))
+    history = pd.DataFrame(read_off(net, meters) + noise, times, meters.meter)
+    model = fit(export, history, meters).model
+    verdict = api.fit_model(model, history, pd.DataFrame(), PriorOptions(min_days=1), None).verdict
+    assert 0.9 < float(re.search(r"error is (\S+) σ", verdict)[1]) < 1.2

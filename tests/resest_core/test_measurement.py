@@ -172,3 +172,13 @@ def test_a_bad_meter_is_named(model, column, value, message):
 def test_a_side_may_be_its_bus(model):
     table = meter_table(pn.case14()).query("meter == 'p_line2_to'").assign(side=2)
     assert parse_meters(table, model.grid).side.tolist() == ["to"]
+
+
+def test_a_short_line_at_high_voltage_compiles():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, 380)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines(net, [0, 1], [1, 2], [0.5, 50], "490-AL1/64-ST1A 380.0")
+    pp.create_load(net, 2, 300)
+    pp.runpp(net, numba=False)
+    np.testing.assert_allclose(compile_grid(net).base_voltage, voltages(net.res_bus), atol=1e-8)

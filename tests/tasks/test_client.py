@@ -104,3 +104,11 @@ def test_waits_double_and_a_dead_site_is_given_up_on(tmp_path, site, monkeypatch
 def test_an_oversized_download_is_refused(tmp_path, site):
     site.files = {LOAD.monthly(OLD[0]): bytes(2 << 20)}
     assert "limit of 1 MB" in fetch(tmp_path, site, OLD, max_file_mb=1).outcome.failures[0]
+
+
+def test_failing_daily_files_do_not_keep_the_zip_from_being_tried(tmp_path):
+    days = days_from(today() - 5 * DAY, today() - DAY)
+    with serving(site_files(days, daily=False)) as site:
+        site.faults.update({LOAD.daily(day): [503] * 9 for day in days})
+        intake = fetch(tmp_path, site, days)
+    assert intake.lake.days("load") == days and not intake.outcome.failures

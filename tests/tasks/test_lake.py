@@ -1,6 +1,7 @@
 import json
 import os
 import threading
+from dataclasses import replace
 from datetime import date, datetime
 
 import pandas as pd
@@ -8,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 from resest.conf.settings import load_settings
-from resest.tasks import frames, train
+from resest.tasks import exports, frames, train
 from resest.tasks.days import DAY, NEW_YORK, days_from, start_of
 from resest.tasks.lake import Lake, Stamp
 from resest.tasks.outcome import Outcome
@@ -65,7 +66,9 @@ def test_a_lake_of_another_grid_is_refused(study, tmp_path):
 @pytest.mark.parametrize("kind", ["calibrated", "paper"])
 def test_the_prior_for_a_day_depends_on_nothing_from_that_day_on(source, tmp_path, kind):
     day = DAYS[0]
-    (tmp_path / "kind.toml").write_text(f"[prior]\nkind = '{kind}'\nwindow_days = 4\npoints = 100")
+    (tmp_path / "kind.toml").write_text(
+        f"[prior]\nkind = '{kind}'\nwindow_days = 4\nmin_days = 1\npoints = 100"
+    )
     study = world.simulated_study(
         tmp_path, source, set(days_from(day - 4 * DAY, day + DAY)), tmp_path / "kind.toml"
     )
@@ -97,7 +100,7 @@ def test_a_days_first_price_comes_from_the_file_before(study):
 def test_the_nightly_run_owes_recent_days_and_reports_older_gaps(tmp_path):
     study, outcome = Study(Lake.open(tmp_path, create=True), load_settings()), Outcome()
     assert catch_up(study, date(2018, 3, 1), None, outcome) == [date(2018, 3, 1)]
-    study.lake.write("metrics", date(2018, 3, 2), pa.table({"a": [1]}), Stamp())
+    study.lake.write("metrics", date(2018, 3, 2), pa.table({"a": [1]}), Stamp("", {"parts": []}))
     assert catch_up(study, date(2018, 3, 20), None, outcome) == days_from(
         date(2018, 3, 7), date(2018, 3, 20)
     )
@@ -112,3 +115,30 @@ def test_a_lake_is_behind_once_yesterday_is_due(backfilled, hour, behind):
     now = datetime(2018, 3, 13, hour, 30, tzinfo=NEW_YORK)
     found = lake_status(Lake.open(backfilled), load_settings().nightly, now)
     assert bool(found.behind) == behind and found.champion["age_days"] == 2
+
+
+def test_a_lake_with_only_part_of_yesterday_is_behind(lake):
+    stored = Lake.open(lake)
+    stamp = replace(stored.stamp("prices", DAYS[1]), complete=False)
+    stored.write("prices", DAYS[1], stored.read("prices", DAYS[1]), stamp)
+    found = lake_status(stored, load_settings().nightly, datetime(2018, 3, 12, 9, tzinfo=NEW_YORK))
+    assert found.behind == ["prices is absent or incomplete for 2018-03-11"]
+
+
+def test_stored_readings_outlive_their_exports_and_a_bad_file_stops_no_other(tmp_path):
+    (folder := tmp_path / "exports").mkdir()
+    (folder / "meters.csv").write_text(
+        "meter,measurement_type,element_type,element,std_dev\nv,v,bus,0,1"
+    )
+    (tmp_path / "own.toml").write_text(
+        "grid.meters = 'exports/meters.csv'\nreadings.folder = 'exports'"
+    )
+    study = Study(Lake.open(tmp_path / "lake", create=True), load_settings(tmp_path / "own.toml"))
+    study.prepare_model()
+    (folder / "a.csv").write_text("time,v\n2018-03-10T12:00Z,1\n2018-03-10T13:00Z,2")
+    assert not exports.import_days(study, DAYS).failures
+    (folder / "a.csv").write_text("rubbish")
+    (folder / "b.csv").write_text("time,v\n2018-03-10T13:00Z,3\n2018-03-10T14:00Z,4")
+    assert len(exports.import_days(study, DAYS).failures) == 1
+    assert study.lake.read("readings", DAYS[0])["v"].to_pylist() == [1, 3, 4]
+    assert not exports.import_days(study, DAYS).done

@@ -162,11 +162,16 @@ def test_sizes_past_the_limits_are_refused(tmp_path, limit):
     assert "limit of 1 MB" in failure
 
 
-def test_part_of_a_day_never_replaces_the_whole(tmp_path):
-    for text in (text_of(LOAD), "\n".join(text_of(LOAD).splitlines()[:1000])):
-        (tmp_path / "a.csv").write_text(text)
-        intake = world.ingest(tmp_path / "lake", tmp_path / "a.csv")
-    assert (
-        len(intake.lake.read("load", AUTUMN)) == 3300
-        and "was not used" in intake.outcome.warnings[0]
+@pytest.mark.parametrize("rows", [slice(1, 1000), slice(-132, None), slice(1, -11)])
+@pytest.mark.parametrize("part_first", [True, False])
+def test_part_of_a_day_never_replaces_the_whole(tmp_path, rows, part_first):
+    lines = text_of(LOAD).splitlines()
+    (source := tmp_path / "in").mkdir()
+    (part := source / ("a.csv" if part_first else "c.csv")).write_text(
+        "\n".join(lines[:1] + lines[rows])
     )
+    (source / "b.csv").write_text(text_of(LOAD))
+    assert len(world.ingest(tmp_path / "lake", source).lake.read("load", AUTUMN)) == 3300
+    intake = world.ingest(tmp_path / "lake", part)
+    assert len(intake.lake.read("load", AUTUMN)) == 3300
+    assert "was not used" in intake.outcome.warnings[0]

@@ -102,6 +102,10 @@ def test_the_repeated_hour_follows_the_rows(tmp_path):
         f"{t:%Y-%m-%d %H:%M},1\n" for t in times.tz_convert("Europe/Berlin")
     )
     assert read(tmp_path, text, "Europe/Berlin").index.tolist() == times.tolist()
+    backwards = "time,a\n" + "".join(
+        f"2024-10-27 0{h}:00,{a}\n" for h, a in ((3, 4), (2, 3), (2, 2), (1, 1))
+    )
+    assert read(tmp_path, backwards, "Europe/Berlin").a.tolist() == [1, 2, 3, 4]
     with pytest.warns(InputWarning, match="taken as UTC"):
         read(tmp_path, "time,a\n2024-01-01 00:00,1")
 
@@ -119,6 +123,7 @@ def test_silence_in_all_its_spellings(tmp_path):
         ("time;a;b\n2024-01-01T00:00Z;1.5;2,5", "line 2: .* is not a number"),
         ("time,a\n2024-03-31 02:30,1", "skipped or ambiguous in Europe/Berlin"),
         ("time,a,a\n2024-01-01T00:00Z,1,2", "column a appears twice"),
+        ("time,a\n24-03-05 00:00,1", "the year first or last"),
         ("when,a\n2024-01-01,1", "a column named time"),
         ("PAR1 cut", "cut-off Parquet"),
     ],
@@ -140,7 +145,5 @@ def test_text_in_a_csv_stays_text(tmp_path, names):
 
 def test_a_column_of_remarks_is_left_out_with_a_warning(tmp_path):
     with pytest.warns(InputWarning, match="column Remarks holds text"):
-        table = read(
-            tmp_path, "time,a,Remarks,b\n2024-01-01T00:00Z,,checked,\n2024-01-01T01:00Z,2,,"
-        )
+        table = read(tmp_path, "time,a,Remarks,b\n2024-01-01,,checked,\n2024-01-02,2,,", "UTC")
     assert table.fillna(0).to_dict("list") == {"a": [0, 2], "b": [0, 0]}
