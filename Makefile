@@ -1,5 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --no-deps --no-compile
+# Faster than pip's own compiling: on all cores, and without the libraries' tests.
+COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib || true
 
 .PHONY: demo test lint bench install pins
 
@@ -31,11 +34,13 @@ pins:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "resest needs Python 3.11 or newer: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	@echo "Installing into .venv; this takes a few minutes."
-	$(BIN)/pip install --quiet --no-deps --requirement requirements.txt
-	$(BIN)/pip install --quiet --no-deps --editable .
+	$(INSTALL) --requirement requirements.txt
+	$(INSTALL) --editable .
+	$(COMPILE)
 	$(BIN)/python -m resest_core.warm_up
 	touch $@
 
 .venv/installed-dev: .venv/installed requirements-dev.txt
-	$(BIN)/pip install --quiet --no-deps --requirement requirements-dev.txt
+	$(INSTALL) --requirement requirements-dev.txt
+	$(COMPILE)
 	touch $@

@@ -14,7 +14,7 @@ from datetime import date
 from importlib import import_module
 from typing import Any
 
-DONE, FAILED, WRONG_USE, INTERRUPTED = 0, 1, 2, 130
+FAILED, WRONG_USE, INTERRUPTED = 1, 2, 130
 
 
 def _day(text: str) -> date:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
-from matplotlib import dates
+from matplotlib import dates, ticker
 from matplotlib.figure import Figure
 
 from resest.tasks.days import NEW_YORK
@@ -58,6 +58,12 @@ def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", metadata={"Software": None})
     return buffer.getvalue()
+
+
+def plain_log_labels(axis: Any) -> None:
+    """Matplotlib writes its own as mathematics, which `_STYLE` leaves unparsed."""
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def time_axis(axes: Any) -> None:

@@ -132,16 +132,15 @@ def _state_bias(state: pd.DataFrame, span: str) -> bytes:
                     medianprops={"color": "black"},
                     label=f"{name} (no prior)" if name == "rwl1" else name,
                 )
-            axes.set_xticks(
-                range(len(counts)), [f"{k}\n{needed[k]:.0f}% of meters" for k in counts]
-            )
+            axes.set_xticks(range(len(counts)), [f"{k} ({needed[k]:.0f}%)" for k in counts])
             axes.set(
                 title=title,
                 yscale="log",
-                xlabel="targeted states, and the meters that the attack needs",
+                xlabel="targeted states (share of meters needed)",
             )
             axes.grid(axis="y", alpha=0.3)
         panels[0].set_ylabel("relative error")
+        figures.plain_log_labels(panels[0].yaxis)
         figure.suptitle(f"States biased by 50%, {span}. Boxes: quartiles. Whiskers: 5% and 95%")
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
         return figures.png(figure)

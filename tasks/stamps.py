@@ -1,6 +1,7 @@
 """Read the ways in which people and spreadsheets write a time."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ _STAMP = (
     r"(?:(?:t|,?\s+)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?"
     r"\s*(?P<half>am|pm)?\s*(?P<offset>z|utc|[+-]\d\d(?::?\d\d)?)?)?$"
 )
+_NYISO_STAMP = re.compile(r"\d\d/\d\d/20\d\d \d\d:\d\d(:\d\d)?", re.ASCII)
 _EXAMPLE = "write times as 2018-02-01 13:05:00"
 
 
@@ -34,6 +36,10 @@ def read_stamps(sheet: Sheet, column: int, american: bool = False) -> Stamps:
     January where the source is `american`, and an error otherwise. Dots put the day first.
     """
     cells, which = sheet.distinct(column)
+    if american and all(map(_NYISO_STAMP.fullmatch, cells)):  # the quick way
+        with suppress(ValueError):  # the long way names the fault
+            clean = np.array([f"{c[6:10]}-{c[:2]}-{c[3:5]}{c[10:]}" for c in cells], "M8[s]")
+            return Stamps(clean.astype(float)[which], np.full(len(which), np.nan))
 
     def fault(bad: np.ndarray, problem: str) -> None:
         if bad.any():

@@ -10,6 +10,7 @@ from resest_core.priors.belief import chi_square
 
 _SETTLED = 1e-4  # per unit or radians: a hundredth of the error that counts as a failure
 _VIRTUAL_WEIGHT = 100.0
+_PHYSICAL_PU, _HOPELESS_PU = 0.5, 2.0  # from 1 pu; early passes may stray past the first and return
 
 
 class ReweightedL1(Estimator):
@@ -19,6 +20,9 @@ class ReweightedL1(Estimator):
         wⱼ ← 1 / (|y − Hx − ε|ⱼ + δ)
 
     y = Hx stands for y − h(x₀) = H(x₀)(x − x₀), and each pass linearises again at the last x.
+    On readings that no AC state explains, this can lead to voltages that no grid has. That is a
+    failure, and its values are the first pass's: the answer of the paper's linear model.
+
     A meter's score is its residual over σ, and any flagged meter raises the alarm.
     """
 
@@ -42,12 +46,17 @@ class ReweightedL1(Estimator):
                 return failure
             step, noise = solution
             state = state + step
+            if not reweighting:
+                first = state, program, step
+            straying = np.abs(state[grid.n_angles :] - 1).max()
             weights = trust / (np.abs(program.residuals(step, noise)) + options.delta_pu)
             if reweighting and np.abs(step).max() < _SETTLED:
                 status = Status.OK if program is asked else Status.WIDENED
                 break
-            if np.abs(state[grid.n_angles :] - 1).max() > 2:  # no voltage is there: it diverges
+            if straying > _HOPELESS_PU:
                 break
+        if straying > _PHYSICAL_PU:
+            status, (state, program, step) = Status.NOT_CONVERGED, first
         score = np.abs(snapshot.readings - ac.linearise(snapshot.rows, state)[0]) / snapshot.sigma
         # ε may put its whole ellipsoid on a few channels, which moves the fit of honest ones.
         flagged = (score > self.flag_threshold(snapshot) + 1) & ~snapshot.virtual

@@ -45,6 +45,16 @@ def test_success(scene, scenario, name, least, most):
     assert least <= (replay(scene, scenario, name)[2] <= 0.01).mean() <= most
 
 
+def test_rwl1_never_calls_impossible_voltages_ok(scene):
+    _, results, _ = replay(scene, "state-bias:10", "rwl1")
+    magnitudes = scene.model.grid.by_bus(results.states)[0]
+    impossible = np.abs(magnitudes - 1).max(axis=1) > 0.5
+    assert impossible.any() and set(results.status[impossible]) == {"not-converged"}
+    # The linear model takes the attack at its word: the ten largest errors are its 50%.
+    largest = np.sort(np.abs(results.states / scene.states - 1))[:, -10:]
+    assert np.median(largest) == pytest.approx(0.5, abs=0.05)
+
+
 @pytest.mark.parametrize("scenario", ["sensor-bias:0.5", "state-bias:5"])
 def test_bayes_finds_the_false_meters_and_knows_its_error(scene, scenario):
     falsified, results, _ = replay(scene, scenario, "bayes")
