@@ -1,6 +1,8 @@
 """AC power flow for many operating points at once."""
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import splu
 
 from resest_core import rows
 from resest_core.arrays import Floats
@@ -64,11 +66,13 @@ class PowerFlow:
         return states
 
     def _newton(self, setpoints: Floats, state: Floats) -> Floats:
+        shape = len(state), len(state)
         for _ in range(15):
             values, jacobian = ac.linearise(self.rows, state)
+            matrix = csr_array((jacobian.values, jacobian.columns, jacobian.start), shape)
             try:
-                step = np.linalg.solve(dense(jacobian), setpoints - values)
-            except np.linalg.LinAlgError:
+                step = splu(matrix.tocsc()).solve(setpoints - values)
+            except RuntimeError:  # it is singular
                 break
             state = state + step
             if not state[self.grid.n_angles :].min() > 0.3:  # the voltage has collapsed

@@ -1,6 +1,6 @@
 """The tables of docs/results.md, from a lake that is backfilled for the days given.
 
-python -m tests.benchmarks.accuracy LAKE START END [scenarios|prior|ingredients]...
+python -m tests.benchmarks.accuracy LAKE START END [scenarios|unnoticed|prior|ingredients]...
 """
 
 import os
@@ -52,6 +52,17 @@ def scenarios(study, days):
             [(column, *names), *((scenario, *map(show, row)) for scenario, row in wide.iterrows())]
         )
     print(table.xs("bayes", level=1).to_string(), f"\nhandovers: {table.handovers.sum():g}\n")
+
+
+def unnoticed(study, days):
+    """The error, in %, of attacked intervals that raised no alarm."""
+    intervals = read_days(study.lake, "intervals", days).dropna(subset="episode")
+    subtle = intervals[intervals.scenario.str.match("load-shift|ramp|prior-aware")]
+    rows = [("scenario", "estimator", "no alarm, %", "median error, %", "99th percentile", "worst")]
+    for pair, attacked in subtle.groupby(["scenario", "estimator"]):
+        errors = 100 * attacked.tve[~attacked.alarm].quantile([0.5, 0.99, 1])
+        rows.append((*pair, percent((~attacked.alarm).mean()), *map("{:.2f}".format, errors)))
+    print_table(rows)
 
 
 def prior(study, days):
@@ -148,5 +159,5 @@ def _successes(scene, attack, name):
 if __name__ == "__main__":
     lake, start, end, *parts = sys.argv[1:]
     given = Study(Lake.open(Path(lake).resolve()), load_settings())
-    for part in parts or ("scenarios", "prior", "ingredients"):
+    for part in parts or ("scenarios", "unnoticed", "prior", "ingredients"):
         globals()[part](given, days_from(date.fromisoformat(start), date.fromisoformat(end)))

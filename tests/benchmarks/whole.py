@@ -107,11 +107,11 @@ def nightly(folder):
         yield *described(name, run), f"{measure('status', '--lake', folder / name).seconds:.1f} s"
 
 
-def grids(folder):
+def grids(folder, names=("case14", "case30", "case57", "case118", "case300")):
     """One day of `bayes` at sensor-bias:0.5. Each time includes 15 s or so of start-up."""
     yield "grid", "intervals", "success", "train", "its memory", "replay", "its memory"
     day = "2018-02-01"
-    for name in ("case14", "case30", "case57", "case118", "case300"):
+    for name in names:
         (config := folder / f"{name}.toml").write_text(f"grid.network = '{name}'")
         where = ("--lake", folder / name, "--config", config)
         measure(
