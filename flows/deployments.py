@@ -15,14 +15,19 @@ from resest.tasks.days import NEW_YORK
 def serve_deployments(lake: str, config: str | None) -> None:
     settings = load_settings(config)
     shared: dict[str, Any] = {
-        "name": settings.tracking.name,
         "parameters": {"lake": lake, "config": config},
         "entrypoint_type": EntrypointType.MODULE_PATH,
     }
     schedule = Cron(settings.nightly.cron, timezone=NEW_YORK.key)
     manual = (pipeline.ingest, pipeline.train, pipeline.replay, pipeline.backfill)
-    deployments: list[Any] = [flow.to_deployment(**shared) for flow in manual]
-    deployments.append(pipeline.nightly.to_deployment(schedule=schedule, **shared))
+    deployments: list[Any] = [
+        flow.to_deployment(
+            f"{settings.tracking.name}-{flow.name}",
+            schedule=schedule if flow is pipeline.nightly else None,
+            **shared,
+        )
+        for flow in (pipeline.nightly, *manual)
+    ]
     serve(
         *deployments,
         limit=1,  # the lake has one writer at a time

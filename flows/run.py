@@ -134,8 +134,8 @@ def open_run(
 
 def markdown(name: str, outcome: Outcome) -> str:
     def plain(text: str) -> str:
-        """File and meter names stay text: each mark that Markdown or HTML reads is an entity."""
-        return re.sub(r"[<>&\[\]*_`|\\!#~\n]", lambda mark: f"&#{ord(mark[0])};", text)
+        """File and meter names stay text. Prefect's UI would show entities as they are typed."""
+        return re.sub(r"[<>&\[\]*_`|\\!#~]", r"\\\g<0>", " ".join(text.splitlines()))
 
     state = "some of it failed" if outcome.failures else "done"
     blocks = [f"## {name.capitalize()}: {state}", plain(outcome.counts() or "Nothing to do") + "."]

@@ -133,7 +133,10 @@ def mlflow_server(lake: Lake, port: int) -> Iterator[Server]:
     arguments = ["-m", "mlflow", "ui", "--host", HOST, "--port", str(port), "--workers", "1"]
     arguments += ["--backend-store-uri", location.tracking_uri(lake)]
     arguments += ["--default-artifact-root", location.artifacts(lake), "--no-serve-artifacts"]
-    environment = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}  # it would cost 2 GB
+    environment = {
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",  # it would cost 2 GB
+        "MLFLOW_ENABLE_AI_GATEWAY": "false",
+    }
     with supervised(lake, f"mlflow-{port}", arguments, environment, port) as server:
         yield server
 

@@ -62,7 +62,8 @@ def _mlflow_ui(lake: Lake, port: int, stack: ExitStack, running: list[servers.Se
     server = stack.enter_context(servers.mlflow_server(lake, port))
     server.wait_for("/health")
     running.append(server)
-    return server.url
+    # Without the query, MLflow opens its pages for language models, which hide the runs.
+    return f"{server.url}/#/experiments?workflowType=machine_learning"
 
 
 def _stay_up(running: Sequence[servers.Server]) -> None:

@@ -127,7 +127,7 @@ class Intake:
             return
         self.lake.write(table, day, checked.table, new)
         self.outcome.warnings += checked.warnings
-        self.outcome.done[f"{table} days stored"] += earlier is None
+        self.outcome.done[f"days of {table.replace('_', ' ')} stored"] += earlier is None
 
     def _keep_raw(self, data: bytes, source: str, dataset: Dataset) -> bool:
         checksum = hashlib.sha256(data).hexdigest()
