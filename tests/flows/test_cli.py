@@ -172,10 +172,17 @@ def test_the_demo_runs_from_a_wheel_in_an_empty_folder(resest, tmp_path, source,
     shutil.unpack_archive(next(tree.glob("dist/*.whl")), site, "zip")
     assert {path.name.split("-")[0] for path in site.iterdir()} == {"resest", "resest_core"}
     empty.mkdir()
-    installed = {"cwd": empty, "env": {"PYTHONPATH": str(site)}}
-    output = world.run("demo", **installed)
+    # Compiling the kernels again would take a minute. Numba's cache goes by the files' times.
+    kernels = "resest_core/kernels"
+    (site / kernels / "__pycache__").mkdir()
+    for path in (ROOT / kernels).glob("__pycache__/*.nb[ic]"):
+        shutil.copy(path, site / kernels / "__pycache__")
+    for path in (ROOT / kernels).glob("*.py"):
+        shutil.copystat(path, site / kernels / path.name)
+    installed = {"cwd": empty, "env": {"PYTHONPATH": str(site), "PYTHONDONTWRITEBYTECODE": ""}}
+    output = world.run("demo", "--workers", 1, **installed)
     assert "synthetic" in output and re.search(r"\nbayes +100\.0", output)
-    assert list(site.rglob("*.nbi")), "the wheel's own code must be what ran"
+    assert list(site.rglob("demo.*.pyc")), "the wheel's own code must be what ran"
     demo = empty / "data_lake" / "demo"
     assert [path.name for path in empty.iterdir()] == ["data_lake"] and (
         demo / "report.html"

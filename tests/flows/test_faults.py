@@ -35,7 +35,7 @@ def test_after_kills_at_several_points_the_same_command_finishes(
     tmp_path, source, backfilled, prefect_url
 ):
     root = tmp_path / "lake"
-    arguments = (*world.backfill_arguments(root, source), "--workers", 2)
+    arguments = (*world.backfill_arguments(root, source), "--workers")
     moments = (
         "prefect/prefect.db",
         "prices/day=*",
@@ -43,13 +43,14 @@ def test_after_kills_at_several_points_the_same_command_finishes(
         "estimates/day=*",
     )
     for moment in moments:
-        own_server = moment.startswith("prefect")
-        process = world.start(*arguments, prefect=None if own_server else prefect_url, cwd=tmp_path)
+        server = None if moment == moments[0] else prefect_url
+        workers = 2 if moment == moments[-1] else 1
+        process = world.start(*arguments, workers, prefect=server, cwd=tmp_path)
         wait_until(lambda moment=moment: any(root.glob(moment)), process)
         process.kill()
         process.communicate()
         wait_until(lambda: not world.processes_under(tmp_path), seconds=40)
-    assert "days replayed" in world.run(*arguments)
+    assert "days replayed" in world.run(*arguments, 2)
     assert_undisturbed(root, backfilled)
     assert not world.processes_under(tmp_path)
 

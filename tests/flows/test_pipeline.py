@@ -1,5 +1,6 @@
 """The flows, in this process, on a real Prefect server and a real MLflow store."""
 
+import html
 import shutil
 from pathlib import Path
 
@@ -7,13 +8,15 @@ import mlflow
 import numpy as np
 import pandas as pd
 import pytest
+from markdown_it import MarkdownIt
 
 from resest import flows
+from resest.flows.run import markdown
 from resest.tasks import frames, replay
 from resest.tasks.days import DAY
 from resest.tasks.lake import Lake
 from resest.tasks.nyiso.datasets import LOAD
-from resest.tasks.outcome import PartlyFailed
+from resest.tasks.outcome import Outcome, PartlyFailed
 from tests import world
 from tests.world import DAYS, SMALL
 
@@ -146,6 +149,14 @@ def test_a_missing_forecast_is_only_a_warning(source, tmp_path, prefect_url):
     shutil.copytree(source, tmp_path / "in", ignore=shutil.ignore_patterns("isolf"))
     outcome = backfill(tmp_path / "lake", tmp_path / "in", DAYS[:1] * 2, scenarios=["clean"])
     assert "load_forecast is missing" in outcome.warnings[0] and outcome.done["days replayed"] == 1
+
+
+def test_names_in_the_summary_stay_text():
+    name = "<script>a_b</script> | [x](y) *z* &amp; \\"
+    outcome = Outcome(table=[["meter"], [name]], caption="Meters")
+    outcome.warnings.append(name)
+    page = MarkdownIt("commonmark").enable("table").render(markdown("replay", outcome))
+    assert f"<td>{html.escape(name)}</td>" in page and f"<li>{html.escape(name)}</li>" in page
 
 
 def test_a_day_alone_gives_the_same_numbers(backfilled, source, tmp_path):

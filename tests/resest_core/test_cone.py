@@ -113,7 +113,7 @@ def test_a_truth_in_both_ellipsoids_is_within_the_bound_with_every_meter_false(m
 def test_statuses_say_what_happened(model, scene, monkeypatch):
     estimator, belief = ESTIMATORS["rwl1-prior"](model), scene.beliefs[0]
     attacked = Scenario.parse("sensor-bias:0.5").apply(scene, 0).readings[0]
-    impossible = replace(belief, mean=belief.mean + 0.5 * (-1) ** np.arange(109))
+    impossible = replace(belief, mean=belief.mean + 0.1 * (-1) ** np.arange(109))
     assert estimator(scene.readings[0], impossible).status == "widened"
     assert (
         ESTIMATORS["rwl1"](model, EstimatorOptions(max_reweightings=1))(attacked, None).status

@@ -50,10 +50,11 @@ def test_five_percent_of_gross_errors_do_not_poison_it(model, history, scene, au
     )
 
 
-def test_it_does_without_what_is_missing_and_says_so_in_its_width(prior, scene, auxiliary):
-    blind = prior.predict(auxiliary[[]])
-    scores = [(y - b.mean) / b.deviation for y, b in zip(scene.readings, blind, strict=True)]
-    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.5
+def test_it_does_without_what_is_missing_and_says_so_in_its_width(prior, scene, history):
+    """Over the whole window, since the weather of a single day is one draw."""
+    blind = prior.predict(history.auxiliary[[]])
+    scores = [(y - b.mean) / b.deviation for y, b in zip(history.readings, blind, strict=True)]
+    assert np.sqrt(np.mean(np.square(scores))) == pytest.approx(1, abs=0.15)
     assert width(blind) > 1.05 * width(scene.beliefs)
 
 
