@@ -135,8 +135,7 @@ def snapshots(c, scenario, peers):
     ]
     with contextlib.redirect_stdout(io.StringIO()):
         seconds, _ = timed(
-            lambda: own_files.estimate(cli.build_parser().parse_args(["estimate", *files])),
-            3 if c.name == "case14" else 1,
+            lambda: own_files.estimate(cli.build_parser().parse_args(["estimate", *files]))
         )
     right = success(c, voltages(pd.read_csv(c.folder / "out" / "states.csv")))
 
