@@ -12,10 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from resest_core.arrays import Floats, Ints
-from resest_core.kernels import lapack
+from resest_core.kernels import deferred, lapack
 from resest_core.kernels.ac import Rows, linearise
 from resest_core.kernels.rivals import challenge, held_out
-from resest_core.kernels.sparse import Sparse, dot, gain, kernel, reweigh, transposed_times
+from resest_core.kernels.sparse import (
+    Sparse,
+    dot,
+    gain,
+    kernel,
+    reweigh,
+    row_variance,
+    transposed_times,
+)
 
 TAIL_DEGREES = 8.0  # the prior is Student's t: it errs widely more often than a Gaussian would
 # On a large grid, a move between false classes that barely touches the state is left to the next
@@ -72,13 +80,20 @@ def _sweep(
     step: Floats,
     covariance: Floats,
     falseness: Floats,
+    busy: bool,
 ) -> None:
-    """Draw each meter's class once, and add its probability of being false to `falseness`."""
-    odds = np.empty(len(counts))
+    """Draw each meter's class once, and add its probability of being false to `falseness`.
+
+    In a `busy` sweep many classes change, and it pays to save up the updates.
+    """
+    odds, large = np.empty(len(counts)), len(step) >= _LARGE
+    saved, along, n_saved = np.empty((deferred.CAPACITY, len(step))), np.empty(deferred.CAPACITY), 0
     for i in order:
-        old = classes[i]
+        old, leverage = classes[i], row_variance(jacobian, i, covariance)
+        if n_saved:
+            leverage -= deferred.overstated(jacobian, i, saved, n_saved, along)
         residual, miss, doubt = held_out(
-            jacobian, i, residuals[i], variances[i, old], step, covariance
+            jacobian, i, residuals[i], variances[i, old], step, leverage
         )
         counts[old] -= 1
         total = 0.0
@@ -96,8 +111,16 @@ def _sweep(
         if new != old:
             classes[i] = new
             change = 1 / variances[i, new] - 1 / variances[i, old]
-            if min(old, new) == 0 or len(step) < _LARGE or abs(change) * doubt > _NEGLIGIBLE:
+            if large and min(old, new) > 0 and abs(change) * doubt <= _NEGLIGIBLE:
+                continue
+            if large and busy:
+                n_saved = deferred.reweigh_later(
+                    jacobian, i, change, residual, step, covariance, saved, n_saved, along
+                )
+            else:
                 reweigh(jacobian, i, change, residual, step, covariance)
+    if n_saved:
+        lapack.subtract_gram(covariance, saved, n_saved)
 
 
 @kernel
@@ -173,6 +196,7 @@ def sample(
                 step,
                 covariance,
                 falseness,
+                stage == 0,
             )
             for j in range(n):
                 mean[j] += step[j] / sweeps[stage]

@@ -16,13 +16,12 @@ _ANY = -1
 
 @leaf
 def held_out(
-    jacobian: Sparse, row: int, residual: float, variance: float, step: Floats, covariance: Floats
+    jacobian: Sparse, row: int, residual: float, variance: float, step: Floats, leverage: float
 ) -> tuple[float, float, float]:
     """A meter's residual at `step`; and its miss and that miss's variance without it."""
     start, columns, values, _ = jacobian
     for k in range(start[row], start[row + 1]):
         residual -= values[k] * step[columns[k]]
-    leverage = row_variance(jacobian, row, covariance)
     left = max(1 - leverage / variance, 1e-9)
     return residual, residual / left, leverage / left
 
@@ -41,11 +40,14 @@ def _reassign(
 ) -> float:
     """Give a meter the class `wanted`, or its likeliest; return the gain in log evidence."""
     old = classes[row]
-    residual, miss, doubt = held_out(jacobian, row, residual, variances[old], step, covariance)
+    leverage = row_variance(jacobian, row, covariance)
+    residual, miss, doubt = held_out(jacobian, row, residual, variances[old], step, leverage)
     new, best, before = old, -np.inf, 0.0
     for k in range(len(counts)):
+        if wanted != _ANY and k != wanted and k != old:
+            continue
         total = doubt + variances[k]
-        log = np.log(counts[k]) - 0.5 * (miss * miss / total + np.log(total))
+        log = -0.5 * (miss * miss / total + np.log(total / counts[k] ** 2))
         before = log if k == old else before
         if log > best and (wanted == _ANY or k == wanted):
             new, best = k, log

@@ -90,13 +90,8 @@ def row_variances(matrix: Sparse, covariance: Floats) -> Floats:
 
 
 @kernel
-def reweigh(
-    matrix: Sparse, row: int, change: float, residual: float, mean: Floats, covariance: Floats
-) -> None:
-    """Update a Gaussian in place, by rank one, when the weight of a row grows by `change`.
-
-    Only the lower triangle of the covariance is read and kept, which halves the work.
-    """
+def times_row(matrix: Sparse, row: int, covariance: Floats) -> Floats:
+    """C Hᵢᵀ, from the lower triangle of C."""
     start, columns, values, width = matrix
     direction = np.zeros(width)
     for k in range(start[row], start[row + 1]):
@@ -105,16 +100,43 @@ def reweigh(
             direction[j] += value * covariance[column, j]
         for j in range(column, width):
             direction[np.uintp(j)] += value * covariance[np.uintp(j), np.uintp(column)]
+    return direction
+
+
+@leaf
+def condition(
+    matrix: Sparse, row: int, change: float, residual: float, mean: Floats, direction: Floats
+) -> float:
+    """Move the mean along d = C Hᵢᵀ; return the multiple of ddᵀ that C must lose."""
+    start, columns, values, width = matrix
     variance = 0.0
     for k in range(start[row], start[row + 1]):
         variance += values[k] * direction[columns[k]]
     step = change / (1 + change * variance)
     for i in range(width):
+        mean[i] += step * direction[i] * residual
+    return step
+
+
+@leaf
+def subtract_outer(covariance: Floats, step: float, direction: Floats) -> None:
+    for i in range(len(direction)):
         scaled = step * direction[i]
-        mean[i] += scaled * residual
         # Whole vectors of 16 are quicker than stopping at the diagonal.
-        for j in range(min((i | 15) + 1, width)):
+        for j in range(min((i | 15) + 1, len(direction))):
             covariance[i, j] -= scaled * direction[j]
+
+
+@kernel
+def reweigh(
+    matrix: Sparse, row: int, change: float, residual: float, mean: Floats, covariance: Floats
+) -> None:
+    """Update a Gaussian in place, by rank one, when the weight of a row grows by `change`.
+
+    Only the lower triangle of the covariance is read and kept, which halves the work.
+    """
+    direction = times_row(matrix, row, covariance)
+    subtract_outer(covariance, condition(matrix, row, change, residual, mean, direction), direction)
 
 
 @kernel
