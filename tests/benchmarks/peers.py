@@ -250,8 +250,11 @@ def ingest(folder):
         return len(list(target.iterdir()))
 
     targets = (lake.with_suffix(f".{number}") for number in range(10))
-    ours, intake = timed(lambda: world.ingest(next(targets), source), 5)
-    theirs, count = timed(lambda: bare(next(targets)), 5)
+    ours = theirs = np.inf
+    for _ in range(5):  # in turns, so that a busy spell of the disk falls on both
+        seconds, intake = timed(lambda: world.ingest(next(targets), source), 1)
+        their_seconds, count = timed(lambda: bare(next(targets)), 1)
+        ours, theirs = min(ours, seconds), min(theirs, their_seconds)
     return row(
         "ingesting a month",
         "bare pandas",
