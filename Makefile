@@ -1,17 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --no-deps --no-compile
-# Faster than pip's own compiling: on all cores, and without the libraries' tests.
-COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib || true
+# The tests start many processes, and each would compile the libraries again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench install pins
 
 demo: install
 	$(BIN)/resest demo
 
-install: .venv/installed
+# Faster than pip's own compiling: on all cores, and without the libraries' tests.
+install: .venv/kernels
+	$(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib || true
 
-test: .venv/installed-dev
+test: .venv/installed-dev .venv/kernels
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/installed-dev
@@ -21,7 +23,7 @@ lint: .venv/installed-dev
 	for room in conf flows tasks; do ln -sfn ../../../$$room build/mypy/resest/$$room; done
 	$(BIN)/mypy
 
-bench: .venv/installed-dev
+bench: .venv/installed-dev .venv/kernels
 	$(BIN)/python -m tests.benchmarks.run $(ONLY)
 
 # Needs uv. Run it after changing the dependencies in pyproject.toml.
@@ -36,11 +38,12 @@ pins:
 	@echo "Installing into .venv; this takes a few minutes."
 	$(INSTALL) --requirement requirements.txt
 	$(INSTALL) --editable .
-	$(COMPILE)
+	touch $@
+
+.venv/kernels: .venv/installed
 	$(BIN)/python -m resest_core.warm_up
 	touch $@
 
 .venv/installed-dev: .venv/installed requirements-dev.txt
 	$(INSTALL) --requirement requirements-dev.txt
-	$(COMPILE)
 	touch $@

@@ -180,7 +180,7 @@ def test_the_demo_runs_from_a_wheel_in_an_empty_folder(resest, tmp_path, source,
     for path in (ROOT / kernels).glob("*.py"):
         shutil.copystat(path, site / kernels / path.name)
     installed = {"cwd": empty, "env": {"PYTHONPATH": str(site), "PYTHONDONTWRITEBYTECODE": ""}}
-    output = world.run("demo", "--workers", 1, **installed)
+    output = world.run("demo", "--workers", 1, "--config", world.SMALL, **installed)
     assert "synthetic" in output and re.search(r"\nbayes +100\.0", output)
     assert list(site.rglob("demo.*.pyc")), "the wheel's own code must be what ran"
     demo = empty / "data_lake" / "demo"

@@ -42,16 +42,19 @@ def test_a_scheduled_run_catches_up_and_the_servers_stop_cleanly(tmp_path, prefe
                 return requests.post(f"{prefect}/api/{kind}/filter", json=query, timeout=30).json()
 
             assert "already runs" in world.run("serve", *where, status=2)
-            deadline, ended = (
-                time.monotonic() + 300,
-                {"state": {"type": {"any_": ["COMPLETED", "FAILED", "CRASHED"]}}},
-            )
-            while not (runs := ask("flow_runs", flow_runs=ended)):
-                assert time.monotonic() < deadline and process.poll() is None
-                time.sleep(1)
-            assert runs[0]["state_type"] == "COMPLETED" and runs[0]["auto_scheduled"]
-            nightly = next(d for d in ask("deployments") if d["schedules"])
-            requests.post(f"{prefect}/api/deployments/{nightly['id']}/pause_deployment", timeout=30)
+            deadline = time.monotonic() + 300
+
+            def first_run_in(*states):
+                wanted = {"state": {"type": {"any_": [*states, "COMPLETED", "FAILED", "CRASHED"]}}}
+                while not (runs := ask("flow_runs", flow_runs=wanted)):
+                    assert time.monotonic() < deadline and process.poll() is None
+                    time.sleep(1)
+                return runs[0]
+
+            nightly = first_run_in("PENDING", "RUNNING")["deployment_id"]
+            requests.post(f"{prefect}/api/deployments/{nightly}/pause_deployment", timeout=30)
+            run = first_run_in()
+            assert run["state_type"] == "COMPLETED" and run["auto_scheduled"]
             assert {f["name"] for f in ask("flows")} == {
                 "nightly",
                 "ingest",
