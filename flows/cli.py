@@ -2,6 +2,7 @@
 
 import argparse
 import errno
+import gc
 import io
 import logging
 import os
@@ -164,6 +165,7 @@ def _explain(error: BaseException) -> tuple[int, str]:
 
 
 def _set_up_process(verbose: bool) -> None:
+    gc.set_threshold(20_000)  # at the default, collections take a fifth of the time of imports
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # days run in parallel; small matrices do not
     for number in (signal.SIGINT, signal.SIGTERM):

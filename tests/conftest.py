@@ -1,5 +1,7 @@
+import gc
 import os
 
+gc.set_threshold(20_000)  # as the command line does
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 for name in ("PREFECT_API_URL", "MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI", "RESEST_LAKE"):

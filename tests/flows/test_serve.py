@@ -67,8 +67,8 @@ def test_a_scheduled_run_catches_up_and_the_servers_stop_cleanly(tmp_path, prefe
             status = json.loads(world.run("status", "--check", "--json", *where))
             assert status["champion"]["day"] == str(today())
 
-            world.run("train", "--day", missed[0], *where)
-            assert f"train {missed[0]}" in [run["name"] for run in ask("flow_runs")]
+            world.run("ingest", "--start", missed[0], "--end", missed[0], *where)
+            assert len(ask("flow_runs", flows={"name": {"any_": ["ingest"]}})) == 1
             check_the_training_run_page(page, mlflow, root)
         finally:
             process.send_signal(signal.SIGTERM)
