@@ -175,6 +175,7 @@ def _set_up_process(verbose: bool) -> None:
     if not verbose:
         os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
         os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "ERROR")
+        os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
         os.environ.setdefault("PYTHONWARNINGS", "ignore")
         logging.getLogger().addHandler(logging.NullHandler())
         warnings.simplefilter("ignore")
