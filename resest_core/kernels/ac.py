@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from resest_core.arrays import Complexes, Floats, Ints
-from resest_core.kernels.sparse import Sparse, kernel
+from resest_core.kernels.jit import kernel
+from resest_core.kernels.sparse import Sparse
 
 POWER, MAGNITUDE, ANGLE = 0, 1, 2
 

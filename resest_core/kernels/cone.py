@@ -13,7 +13,8 @@ import numpy as np
 from resest_core.arrays import Floats
 from resest_core.kernels import lapack
 from resest_core.kernels import second_order as cone
-from resest_core.kernels.sparse import Sparse, dot, gain, kernel, times, transposed_times
+from resest_core.kernels.jit import kernel
+from resest_core.kernels.sparse import Sparse, dot, gain, times, transposed_times
 
 GAP = 1e-8  # relative duality gap at which to stop
 CERTIFIED_GAP = 5e-7  # the most that is accepted when rounding stops progress earlier

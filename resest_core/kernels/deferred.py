@@ -8,7 +8,8 @@ import numpy as np
 
 from resest_core.arrays import Floats
 from resest_core.kernels import lapack
-from resest_core.kernels.sparse import Sparse, condition, kernel, leaf, subtract_outer, times_row
+from resest_core.kernels.jit import kernel, leaf
+from resest_core.kernels.sparse import Sparse, condition, subtract_outer, times_row
 
 CAPACITY = 16
 

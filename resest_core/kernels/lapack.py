@@ -5,10 +5,11 @@
 
 import numpy as np
 from llvmlite import binding
-from numba import njit, types
+from numba import types
 from numba.extending import get_cython_function_address
 
 from resest_core.arrays import Floats
+from resest_core.kernels.jit import kernel
 
 
 def _routine(name: str, n_arguments: int, library: str = "lapack") -> types.ExternalFunction:
@@ -23,7 +24,7 @@ _dsyrk = _routine("dsyrk", 10, "blas")
 _FORTRAN_LOWER, _FORTRAN_UPPER, _UNTRANSPOSED = map(ord, "LUN")
 
 
-@njit(cache=True)
+@kernel
 def _arguments(size: int) -> np.ndarray:
     """Triangle, size, one and info, which Fortran takes by address."""
     values = np.empty(4, dtype=np.int32)
@@ -31,7 +32,7 @@ def _arguments(size: int) -> np.ndarray:
     return values
 
 
-@njit(cache=True)
+@kernel
 def factor(matrix: Floats) -> bool:
     """Overwrite a symmetric matrix with its Cholesky factor; False if it has none."""
     a = _arguments(len(matrix))
@@ -39,7 +40,7 @@ def factor(matrix: Floats) -> bool:
     return a[3] == 0 and np.isfinite(matrix[-1, -1])
 
 
-@njit(cache=True)
+@kernel
 def solve(factored: Floats, vector: Floats) -> bool:
     """Overwrite `vector` with the solution."""
     a = _arguments(len(factored))
@@ -48,7 +49,7 @@ def solve(factored: Floats, vector: Floats) -> bool:
     return a[3] == 0
 
 
-@njit(cache=True)
+@kernel
 def invert(factored: Floats) -> float:
     """Overwrite the factor with the matrix's inverse; return the matrix's log-determinant."""
     size = len(factored)
@@ -63,7 +64,7 @@ def invert(factored: Floats) -> float:
     return log_determinant if a[3] == 0 else np.nan
 
 
-@njit(cache=True)
+@kernel
 def subtract_gram(matrix: Floats, rows: Floats, count: int) -> None:
     """Take DᵀD from the matrix's lower triangle, where D is the first `count` of `rows`."""
     a, scales = np.empty(4, dtype=np.int32), np.empty(2)

@@ -5,11 +5,11 @@ import numpy as np
 from resest_core.arrays import Floats
 from resest_core.kernels import lapack
 from resest_core.kernels.ac import Rows, linearise
+from resest_core.kernels.jit import kernel
 from resest_core.kernels.sparse import (
     Sparse,
     dot,
     gain,
-    kernel,
     reweigh,
     row_variances,
     times,

@@ -14,16 +14,9 @@ import numpy as np
 from resest_core.arrays import Floats, Ints
 from resest_core.kernels import deferred, lapack
 from resest_core.kernels.ac import Rows, linearise
+from resest_core.kernels.jit import kernel
 from resest_core.kernels.rivals import challenge, held_out
-from resest_core.kernels.sparse import (
-    Sparse,
-    dot,
-    gain,
-    kernel,
-    reweigh,
-    row_variance,
-    transposed_times,
-)
+from resest_core.kernels.sparse import Sparse, dot, gain, reweigh, row_variance, transposed_times
 
 TAIL_DEGREES = 8.0  # the prior is Student's t: it errs widely more often than a Gaussian would
 # On a large grid, a move between false classes that barely touches the state is left to the next

@@ -9,7 +9,8 @@ stands if its evidence is higher. Trials run on the few states that those meters
 import numpy as np
 
 from resest_core.arrays import Floats, Ints
-from resest_core.kernels.sparse import Sparse, kernel, leaf, reweigh, row_variance
+from resest_core.kernels.jit import kernel, leaf
+from resest_core.kernels.sparse import Sparse, reweigh, row_variance
 
 _ANY = -1
 

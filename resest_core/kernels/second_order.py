@@ -7,7 +7,8 @@ quadratic cone program solvers": W = η [[w₀, w₁ᵀ], [w₁, I + w₁w₁ᵀ
 import numpy as np
 
 from resest_core.arrays import Floats
-from resest_core.kernels.sparse import dot, kernel
+from resest_core.kernels.jit import kernel
+from resest_core.kernels.sparse import dot
 
 
 @kernel

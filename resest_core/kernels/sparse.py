@@ -3,15 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from resest_core.arrays import Floats, Ints
-
-# Sums may be reordered, so that loops vectorise; NaN and infinity keep their meaning.
-REORDER = {"reassoc", "contract", "arcp", "nsz"}
-kernel = njit(cache=True, error_model="numpy", fastmath=REORDER)
-# For kernels that allocate nothing: counting references would cost more than their arithmetic.
-leaf = njit(cache=True, error_model="numpy", fastmath=REORDER, _nrt=False)
+from resest_core.kernels.jit import kernel, leaf
 
 
 class Sparse(NamedTuple):

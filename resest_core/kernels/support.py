@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from resest_core.arrays import Bools, Floats
-from resest_core.kernels.sparse import kernel
+from resest_core.kernels.jit import kernel
 
 
 @kernel

@@ -13,11 +13,13 @@ import numpy as np
 import pandapower.networks as pn
 import pandas as pd
 import pytest
+from numba.core.caching import UserProvidedCacheLocator
 
 from resest import flows
 from resest.flows import cli
 from resest.tasks import frames
 from resest.tasks.days import DAY, days_from
+from resest_core.kernels.jit import cache_folder
 from tests import world
 from tests.exports import meter_table, voltages
 from tests.world import DAYS, ROOT
@@ -172,13 +174,15 @@ def test_the_demo_runs_from_a_wheel_in_an_empty_folder(resest, tmp_path, source,
     shutil.unpack_archive(next(tree.glob("dist/*.whl")), site, "zip")
     assert {path.name.split("-")[0] for path in site.iterdir()} == {"resest", "resest_core"}
     empty.mkdir()
-    # Compiling the kernels again would take a minute. Numba's cache goes by the files' times.
-    kernels = "resest_core/kernels"
-    (site / kernels / "__pycache__").mkdir()
-    for path in (ROOT / kernels).glob("__pycache__/*.nb[ic]"):
-        shutil.copy(path, site / kernels / "__pycache__")
-    for path in (ROOT / kernels).glob("*.py"):
-        shutil.copystat(path, site / kernels / path.name)
+    # Compiling the kernels again would take a minute. Numba files them by their folder's path.
+    for room in (ROOT / "resest_core").glob("**/__init__.py"):
+        ours, theirs = map(
+            UserProvidedCacheLocator.get_suitable_cache_subpath,
+            (room, site / room.relative_to(ROOT)),
+        )
+        if (cache_folder() / ours).exists():
+            copy = site / "resest_core" / "__pycache__" / cache_folder().name / theirs
+            shutil.copytree(cache_folder() / ours, copy)
     installed = {"cwd": empty, "env": {"PYTHONPATH": str(site), "PYTHONDONTWRITEBYTECODE": ""}}
     output = world.run("demo", "--workers", 1, "--config", world.SMALL, **installed)
     assert "synthetic" in output and re.search(r"\nbayes +100\.0", output)
