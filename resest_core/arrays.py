@@ -1,8 +1,6 @@
 """Array types, and the digests and seeds that are made from values."""
 
 import hashlib
-from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -31,17 +29,3 @@ def digest(*parts: Any) -> str:
 def generator(*key: Any) -> np.random.Generator:
     """A random stream that depends on `key` alone, whatever was drawn before or elsewhere."""
     return np.random.default_rng(int(digest(*key), 16))
-
-
-def pack(prefix: str, record: Any) -> Arrays:
-    """The fields of a dataclass of arrays and scalars, named for `numpy.savez`."""
-    return {f"{prefix}.{f.name}": np.asarray(getattr(record, f.name)) for f in fields(record)}
-
-
-def unpack(prefix: str, arrays: Mapping[str, Any]) -> Arrays:
-    """The inverse of `pack`, as keyword arguments."""
-    return {
-        name.removeprefix(f"{prefix}."): value.item() if value.ndim == 0 else value
-        for name, value in arrays.items()
-        if name.startswith(f"{prefix}.")
-    }

@@ -9,15 +9,28 @@ import numpy as np
 from scipy import sparse
 
 from resest_core import rows
-from resest_core.arrays import Arrays, Floats, digest, pack, unpack
+from resest_core.arrays import Arrays, Floats, digest
 from resest_core.errors import InputError, listing
 from resest_core.grid import Grid
 from resest_core.kernels import ac
 from resest_core.kernels.sparse import dense
 from resest_core.meters import Meters
 from resest_core.powerflow import PowerFlow
+from resest_core.schema import Schema, same_names
 
 _EXACTNESS = 0.05  # a zero injection's deviation, as a share of the best power meter's
+_GRID = Schema(
+    Grid,
+    "grid",
+    same_names(
+        "base_mva buses bus_node bus_injects bus_position admittance shunt node_type reference "
+        "base_voltage end_name end_node end_other end_own end_mutual dead load_node load_power "
+        "source_node source_power"
+    ),
+)
+_METERS = Schema(
+    Meters, "meters", same_names("name quantity element_type element side std_dev counts_shunt")
+)
 
 
 class MeasurementModel:
@@ -103,11 +116,11 @@ class MeasurementModel:
         return digest(*self.to_arrays().values())
 
     def to_arrays(self) -> Arrays:
-        return pack("grid", self.grid) | pack("meters", self.meters)
+        return _GRID.write(self.grid) | _METERS.write(self.meters)
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> "MeasurementModel":
-        return cls(Grid(**unpack("grid", arrays)), Meters(**unpack("meters", arrays)))
+        return cls(_GRID.read(arrays), _METERS.read(arrays))
 
 
 def _channels(grid: Grid, meters: Meters) -> list[tuple[str, int, list[int]]]:

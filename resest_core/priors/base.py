@@ -12,6 +12,7 @@ from resest_core.arrays import Arrays, Floats
 from resest_core.measurement import MeasurementModel
 from resest_core.priors.belief import Belief
 from resest_core.priors.history import History
+from resest_core.schema import Schema, same_names
 
 
 class Prior(ABC):
@@ -70,6 +71,9 @@ class Scaling:
     def __call__(self, values: Floats) -> Floats:
         """A column that was constant in training maps to zero."""
         return (np.arcsinh((values - self.median) / self.knee) - self.centre) / self.spread
+
+
+SCALING = Schema(Scaling, "scaling", same_names("median knee centre spread"))
 
 
 def usable_columns(auxiliary: pd.DataFrame) -> list[str]:

@@ -7,14 +7,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from resest_core.arrays import Arrays, Bools, Floats, Ints, pack, unpack
+from resest_core.arrays import Arrays, Bools, Floats, Ints
 from resest_core.measurement import MeasurementModel
-from resest_core.priors.base import Prior, Scaling, evenly, usable_columns
+from resest_core.priors.base import SCALING, Prior, Scaling, evenly, usable_columns
 from resest_core.priors.belief import Belief, Calibration, Errors
 from resest_core.priors.calibration import Linearisation, calibrate
 from resest_core.priors.features import Features
 from resest_core.priors.history import History, seconds_of
 from resest_core.priors.trend import Trend, fit_trend, ridge
+from resest_core.schema import Schema, same_names
 
 _WIDEST = 100.0
 _RIDGE = 0.03
@@ -152,22 +153,30 @@ class CalibratedPrior(Prior):
 
     def to_arrays(self) -> Arrays:
         arrays: Arrays = {"columns": np.array(self.columns, dtype=str)}
-        for name in _PARTS:
-            arrays |= pack(name, getattr(self, name))
+        for name, schema in _PARTS.items():
+            arrays |= schema.write(getattr(self, name))
         return arrays
 
     @classmethod
     def from_arrays(cls, model: MeasurementModel, arrays: Mapping[str, Any]) -> Self:
-        parts = {name: kind(**unpack(name, arrays)) for name, kind in _PARTS.items()}
+        parts = {name: schema.read(arrays) for name, schema in _PARTS.items()}
         return cls(model, arrays["columns"].tolist(), **parts)
 
 
 _PARTS: dict[str, Any] = {
-    "scaling": Scaling,
-    "features": Features,
-    "trend": Trend,
-    "seen": Seen,
-    "calibration": Calibration,
+    "scaling": SCALING,
+    "features": Schema(
+        Features, "features", same_names("timezone first last components inducing whitener")
+    ),
+    "trend": Schema(Trend, "trend", same_names("weights last_error fading_seconds last")),
+    "seen": Schema(
+        Seen, "seen", same_names("lowest highest inputs seconds typical_state covariance summary")
+    ),
+    "calibration": Schema(
+        Calibration,
+        "calibration",
+        same_names("meter_distance state_distance apparent_distance transfer jump jump_covariance"),
+    ),
 }
 
 

@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from resest_core.arrays import Arrays, Floats, pack, unpack
+from resest_core.arrays import Arrays, Floats
 from resest_core.errors import InputError
 from resest_core.estimators.wls import least_squares
 from resest_core.measurement import MeasurementModel
-from resest_core.priors.base import Prior, Scaling, evenly, usable_columns
+from resest_core.priors.base import SCALING, Prior, Scaling, evenly, usable_columns
 from resest_core.priors.belief import Belief, Calibration, Errors
 from resest_core.priors.calibration import Linearisation, covariance_of
 from resest_core.priors.gp import SharedKernelGP
@@ -80,7 +80,7 @@ class PaperPrior(Prior):
 
     def to_arrays(self) -> Arrays:
         gp = self.gp
-        return pack("scaling", self.scaling) | {
+        return SCALING.write(self.scaling) | {
             "columns": np.array(self.columns, dtype=str),
             "inputs": gp.inputs_,
             "targets": gp.targets_,
@@ -98,7 +98,7 @@ class PaperPrior(Prior):
         return cls(
             model,
             arrays["columns"].tolist(),
-            Scaling(**unpack("scaling", arrays)),
+            SCALING.read(arrays),
             gp.fit(arrays["inputs"], arrays["targets"]),
             Errors(
                 arrays["covariance"],
