@@ -90,6 +90,7 @@ class Nightly(_Section):
     catch_up_days: Count
     report_days: Count
     due_hour: Annotated[int, Field(ge=0, le=48)]
+    keep_runs_days: Annotated[int, Field(ge=1, le=36500)]
 
 
 class Tracking(_Section):

@@ -1,17 +1,22 @@
 """Download from NYISO's site, or from a mirror with the same layout."""
 
 import io
+import re
+import ssl
 import time
 import zipfile
 from collections import Counter
+from typing import Any
 
 import requests
 import tenacity
+from requests.adapters import HTTPAdapter
 
 from resest.conf.settings import Source
 
 _LONGEST_WAIT = 120.0
 _GIVE_UP_AFTER = 2  # files of one dataset and form in a row that used up their attempts
+_LOOPBACK = re.compile(r"http://(localhost|127(\.\d+){3}|\[::1\])(:\d+)?/", re.IGNORECASE)
 
 
 class Unavailable(Exception):
@@ -24,11 +29,28 @@ class _Transient(Unavailable):
         self.retry_after = retry_after
 
 
+class _Downgrade(Exception):
+    """An https source redirected to plain http."""
+
+
+class _NoPlainHttp(HTTPAdapter):
+    def send(self, *_: Any, **__: Any) -> requests.Response:
+        raise _Downgrade
+
+
 class Client:
     def __init__(self, base_url: str, limits: Source) -> None:
         self.base_url, self.limits = base_url.rstrip("/") + "/", limits
         self._session = requests.Session()
         self._failures_in_a_row: Counter[tuple[str, str]] = Counter()
+        self.warning: str | None = None
+        if self.base_url.lower().startswith("https://"):
+            self._session.mount("http://", _NoPlainHttp())
+        elif not _LOOPBACK.match(self.base_url):
+            self.warning = (
+                f"{self.base_url} is plain http, so its prices can be changed on the way; "
+                "give an https address in --source or source.location"
+            )
 
     def get(self, path: str) -> bytes | None:
         """The whole file, or None if the server has none."""
@@ -68,6 +90,18 @@ class Client:
                 if status != 200:
                     raise Unavailable(f"{url}: HTTP {status}; check --source")
                 data = self._body(reply, url)
+        except _Downgrade:
+            raise Unavailable(
+                f"{self.base_url} redirects to plain http, where prices can be changed on the way, "
+                "so it was not followed; give --source an https mirror or a folder"
+            ) from None
+        except requests.exceptions.SSLError as error:
+            if (fault := _certificate_fault(error)) is None:
+                raise _Transient("the https connection failed or broke") from None
+            raise Unavailable(
+                f"{self.base_url}: its certificate was refused ({fault}); check the address and "
+                "this machine's clock, or name your own authority's file in REQUESTS_CA_BUNDLE"
+            ) from None
         except requests.Timeout:
             raise _Transient("timed out") from None
         except ValueError as error:  # requests' errors for a malformed address
@@ -98,6 +132,13 @@ class Client:
             if time.monotonic() > deadline:
                 raise _Transient("timed out")
         return bytes(body)
+
+
+def _certificate_fault(error: BaseException | None) -> str | None:
+    """OpenSSL's reason, which requests and urllib3 each wrap in errors of their own."""
+    while error is not None and not isinstance(error, ssl.SSLCertVerificationError):
+        error = error.__cause__ or error.__context__
+    return None if error is None else getattr(error, "verify_message", str(error)).rstrip(".")
 
 
 def _is_whole(data: bytes) -> bool:

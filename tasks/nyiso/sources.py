@@ -106,6 +106,8 @@ def fetch_month(
 ) -> None:
     """Young days come from daily files and old ones from the zip; each falls back on the other."""
     faults: list[str] = []
+    if client.warning and client.warning not in intake.outcome.warnings:
+        intake.outcome.warnings.append(client.warning)
 
     def lacking() -> list[date]:
         stamps = [intake.found.get((dataset, day)) for day in days]

@@ -1,5 +1,6 @@
 """Fetching, against a real HTTP server that fails in each way."""
 
+import re
 from datetime import date
 
 import pytest
@@ -11,7 +12,7 @@ from resest.tasks.nyiso import sources
 from resest.tasks.nyiso.client import Client
 from resest.tasks.nyiso.datasets import LOAD
 from resest.tasks.nyiso.store import Intake
-from tests.nyiso_site import serving, site_files
+from tests.nyiso_site import self_signed, serving, site_files
 from tests.world import SMALL
 
 OLD = days_from(date(2018, 2, 1), date(2018, 2, 3))
@@ -112,3 +113,64 @@ def test_failing_daily_files_do_not_keep_the_zip_from_being_tried(tmp_path):
         site.faults.update({LOAD.daily(day): [503] * 9 for day in days})
         intake = fetch(tmp_path, site, days)
     assert intake.lake.days("load") == days and not intake.outcome.failures
+
+
+def test_the_default_source_is_https():
+    assert load_settings().source.location.startswith("https://")
+
+
+@pytest.fixture
+def tls_site(tmp_path_factory, monkeypatch):
+    certificate = self_signed(tmp_path_factory.mktemp("tls") / "site.pem")
+    monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(certificate))
+    with serving(dict(FILES), certificate) as server:
+        yield server
+
+
+def test_a_redirect_within_https_is_followed(tmp_path, tls_site):
+    path = LOAD.monthly(OLD[0])
+    tls_site.files = {"moved.zip": FILES[path]}
+    tls_site.faults[path] = [f"{tls_site.url}moved.zip"]
+    intake = fetch(tmp_path, tls_site, OLD)
+    assert intake.lake.days("load") == OLD and not intake.outcome.warnings
+
+
+@pytest.mark.parametrize("scheme", ["http", "HTTP"])
+def test_a_redirect_to_http_is_refused(tmp_path, tls_site, site, scheme):
+    for path in FILES:
+        tls_site.faults[path] = [site.url.replace("http", scheme) + path]
+    intake = fetch(tmp_path, tls_site, OLD)
+    [failure] = intake.outcome.failures
+    assert f"{tls_site.url} redirects to plain http" in failure
+    assert not site.requests and not intake.lake.days("load")
+
+
+@pytest.mark.parametrize(
+    ("made", "reason"),
+    [({}, "self.signed"), ({"days_left": -1}, "expired"), ({"address": "127.0.0.2"}, "mismatch")],
+)
+def test_a_bad_certificate_is_named_once_and_not_retried(tmp_path, monkeypatch, made, reason):
+    certificate, waits = self_signed(tmp_path / "site.pem", **made), []
+    monkeypatch.setattr("tenacity.nap.time.sleep", waits.append)
+    if made:
+        monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(certificate))
+    with serving(FILES, certificate) as site:
+        [failure] = fetch(tmp_path / "lake", site, OLD).outcome.failures
+    assert re.search(f"certificate was refused .*{reason}.*REQUESTS_CA_BUNDLE", failure)
+    assert not site.requests and not waits
+
+
+def test_https_is_not_tried_again_as_http(tmp_path, site):
+    site.url = site.url.replace("http:", "https:")
+    assert "https connection failed" in fetch(tmp_path, site, OLD).outcome.failures[0]
+    assert not site.requests
+
+
+def test_plain_http_to_another_machine_works_with_a_warning(tmp_path, site, monkeypatch):
+    assert not fetch(tmp_path / "near", site, OLD).outcome.warnings
+    monkeypatch.setenv("http_proxy", site.url)  # so that the loopback site answers for the name
+    site.url = "http://mirror.invalid/"
+    site.files = {site.url + path: data for path, data in FILES.items()}
+    intake = fetch(tmp_path / "far", site, OLD + YOUNG)
+    [warning] = intake.outcome.warnings
+    assert "is plain http" in warning and intake.lake.days("load") == OLD + YOUNG
