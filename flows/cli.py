@@ -83,6 +83,7 @@ _COMMANDS = {
         "start! end! source scenario estimator force workers dask",
     ),
     "serve": ("commands", "run the nightly schedule, with Prefect's and MLflow's UIs", ""),
+    "secure": ("commands", "turn on the login of the lake's Prefect server", ""),
     "ui": ("commands", "serve MLflow's UI", "port"),
     "status": ("status", "show what the lake holds and lacks", "json check"),
     "report": ("commands", "write one self-contained HTML page", "start! end! out:file!"),
@@ -160,6 +161,12 @@ def _explain(error: BaseException) -> tuple[int, str]:
         return FAILED, f"the disk is full, writing {place}. Free some space: {again}"
     if isinstance(error, OSError) and error.filename:
         return FAILED, f"{error.filename}: {error.strerror}; check the path and its permissions"
+    status = getattr(getattr(error, "response", None), "status_code", None)
+    if status == 401 and type(error).__module__.startswith(("prefect", "httpx")):
+        return FAILED, (
+            "Prefect's server refused the login; if it is your own, set PREFECT_API_AUTH_STRING or "
+            "PREFECT_API_KEY, and if the lake's secret has changed, restart `resest serve`"
+        )
     first_line = str(error).strip().partition("\n")[0]
     return FAILED, f"{type(error).__name__}: {first_line} (--verbose shows where)"
 

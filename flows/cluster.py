@@ -28,7 +28,10 @@ def connect(address: str | None, lake: Lake) -> Iterator[Cluster]:
     try:
         from prefect_dask import DaskTaskRunner
     except ImportError:
-        raise InputError("--dask needs the dask extra: pip install 'resest[dask]'") from None
+        raise InputError(
+            "--dask needs the dask extra; in your clone of resest, run "
+            "`.venv/bin/pip install --constraint requirements-dev.txt --editable '.[dask]'`"
+        ) from None
     with DaskTaskRunner(address=address, client_kwargs={"timeout": _CONNECT_SECONDS}) as runner:
         try:
             runner.client.wait_for_workers(1, timeout=_CONNECT_SECONDS)

@@ -73,6 +73,11 @@ def serve(given: Namespace) -> int:
     return 0
 
 
+def secure(given: Namespace) -> int:
+    serving.secure(Lake.open(lake_path(given.lake)))
+    return 0
+
+
 def ui(given: Namespace) -> int:
     study = open_study(given)
     serving.ui(study.lake, given.port or study.settings.ports.mlflow)

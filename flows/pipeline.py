@@ -10,19 +10,19 @@ Parameters that they share:
 
 from datetime import date
 
-from prefect import flow
 from prefect.runtime import flow_run
 from pydantic import PositiveInt
 
 from resest.flows import steps
 from resest.flows.choices import checked_choices, day_range
+from resest.flows.login import lake_flow
 from resest.flows.run import open_run
 from resest.tasks.days import DAY, NEW_YORK
 from resest.tasks.outcome import Outcome
 from resest.tasks.schedule import catch_up
 
 
-@flow(persist_result=False)
+@lake_flow(persist_result=False)
 def ingest(
     start: date | None = None,
     end: date | None = None,
@@ -38,7 +38,7 @@ def ingest(
     return run.outcome
 
 
-@flow(flow_run_name="train {day}", persist_result=False)
+@lake_flow(flow_run_name="train {day}", persist_result=False)
 def train(
     day: date, lake: str | None = None, config: str | None = None, force: bool = False
 ) -> Outcome:
@@ -49,7 +49,7 @@ def train(
     return run.outcome
 
 
-@flow(flow_run_name="replay {start} to {end}", persist_result=False)
+@lake_flow(flow_run_name="replay {start} to {end}", persist_result=False)
 def replay(
     start: date,
     end: date,
@@ -70,7 +70,7 @@ def replay(
     return run.outcome
 
 
-@flow(flow_run_name="backfill {start} to {end}", persist_result=False)
+@lake_flow(flow_run_name="backfill {start} to {end}", persist_result=False)
 def backfill(
     start: date,
     end: date,
@@ -97,7 +97,7 @@ def backfill(
     return run.outcome
 
 
-@flow(persist_result=False)
+@lake_flow(persist_result=False)
 def nightly(lake: str | None = None, config: str | None = None) -> Outcome:
     """Bring the lake up to yesterday, train today's prior, and write the report."""
     # Runs start early and late, so the day comes from the schedule and not from the clock.

@@ -2,6 +2,7 @@
 
 import http.client
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -13,11 +14,13 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from resest.tasks.access import read_secret
 from resest.tasks.lake import Lake
 from resest.tasks.tracking import location
 
 HOST = "127.0.0.1"
 _START_SECONDS = 180
+_EVENT_DAYS = 7  # Prefect's own default
 
 
 class ServerError(RuntimeError):
@@ -93,21 +96,27 @@ def supervised(
 
 
 @contextmanager
-def prefect_server(lake: Lake, port: int = 0, ui: bool = False) -> Iterator[Server]:
+def prefect_server(lake: Lake, keep_days: int, port: int = 0, ui: bool = False) -> Iterator[Server]:
     """Point this process at a new server. Call `await_prefect` before using it."""
     home, port = lake.root / "prefect", free_port(port)
     home.mkdir(exist_ok=True)
     if not (home / "ready").exists():  # a kill while it was being built leaves half a schema
         for path in [*home.glob("prefect.db*"), *home.glob("memo_store.toml")]:
             path.unlink()
-    use_prefect(lake, f"http://{HOST}:{port}/api")
+    secret = read_secret(lake.root)
+    use_prefect(lake, f"http://{HOST}:{port}/api", secret)
     arguments = ["-m", "prefect", "server", "start", "--host", HOST, "--port", str(port)]
     environment = {
         "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home / "ui"),
         "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
         "PREFECT_SERVER_CORS_ALLOWED_ORIGINS": f"http://{HOST}:{port},http://localhost:{port}",
         "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
+        "PREFECT_SERVER_SERVICES_DB_VACUUM_ENABLED": "events,flow_runs",
+        "PREFECT_SERVER_SERVICES_DB_VACUUM_RETENTION_PERIOD": f"P{keep_days}D",
+        "PREFECT_SERVER_EVENTS_RETENTION_PERIOD": f"P{min(keep_days, _EVENT_DAYS)}D",
     }
+    if secret:  # in the environment: other users can read a process's arguments
+        environment["PREFECT_SERVER_API_AUTH_STRING"] = secret
     arguments += ["--ui"] if ui else ["--no-ui", "--no-scheduler"]
     with supervised(lake, "prefect", arguments, environment, port) as server:
         yield server
@@ -118,9 +127,11 @@ def await_prefect(lake: Lake, server: Server) -> None:
     (lake.root / "prefect" / "ready").touch()
 
 
-def use_prefect(lake: Lake, url: str) -> None:
+def use_prefect(lake: Lake, url: str, secret: str | None) -> None:
     """Prefect reads its settings once, at import, so this must come first."""
     os.environ["PREFECT_API_URL"] = url
+    if secret:
+        os.environ["PREFECT_API_AUTH_STRING"] = secret
     os.environ["PREFECT_HOME"] = str(lake.root / "prefect")
     os.environ["no_proxy"] = ",".join(
         filter(None, [os.environ.get("no_proxy", os.environ.get("NO_PROXY")), HOST])
@@ -153,3 +164,13 @@ def served_url(lake: Lake) -> str | None:
             return None
     except Timeout:
         return lake.read_json("serve.json").get("api")
+
+
+def secret_for(lake: Lake, url: str | None) -> str | None:
+    """The lake's secret if `url` is the server that its running `resest serve` started. Any other
+    server, even one that `resest serve` was told to use, is never sent it."""
+    given = re.sub(r"^http://localhost:", f"http://{HOST}:", (url or "").rstrip("/"))
+    record = lake.read_json("serve.json")
+    if record.get("login") and given == record.get("api") == served_url(lake):
+        return read_secret(lake.root)
+    return None

@@ -1,23 +1,30 @@
-"""The commands that stay up: `resest serve` and `resest ui`."""
+"""The commands for the lake's servers: `resest serve`, `resest ui` and `resest secure`."""
 
+import asyncio
 import os
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from datetime import datetime
 
 from filelock import Timeout
 
 from resest.conf.settings import Settings, is_url
 from resest.flows import servers
-from resest.flows.console import out
+from resest.flows.console import err, out
 from resest.flows.launch import wait_notice
+from resest.tasks import access
+from resest.tasks.days import NEW_YORK
 from resest.tasks.lake import Lake
 from resest.tasks.tracking import location
 from resest_core.errors import InputError
 
 
 def serve(lake: Lake, settings: Settings, config: str | None) -> None:
-    _check_cron(settings.nightly.cron, config)
+    local, keep_days = not os.environ.get("PREFECT_API_URL"), settings.nightly.keep_runs_days
+    if local:  # before Prefect is imported, or it would use the home folder
+        os.environ["PREFECT_HOME"] = str(lake.root / "prefect")
+    first = next_run(settings.nightly.cron, config)
     with ExitStack() as stack, suppress(KeyboardInterrupt):
         if servers.served_url(lake):
             raise InputError(f"`resest serve` already runs on {lake.root}; stop it first")
@@ -27,20 +34,44 @@ def serve(lake: Lake, settings: Settings, config: str | None) -> None:
                 stack.enter_context(servers.serve_lock(lake))
             except Timeout:
                 raise InputError(f"`resest serve` already runs on {lake.root}") from None
-            if not os.environ.get("PREFECT_API_URL"):
-                port = settings.ports.prefect
-                running.append(stack.enter_context(servers.prefect_server(lake, port, ui=True)))
+            record = {"keep_runs_days": keep_days}
+            lake.write_json("serve.json", record)  # the last address may be someone else's by now
+            login = local and access.has_secret(lake.root)
+            if local:
+                server = servers.prefect_server(lake, keep_days, settings.ports.prefect, ui=True)
+                running.append(stack.enter_context(server))
             mlflow_url = _mlflow_ui(lake, settings.ports.mlflow, stack, running)
-            if running and running[0].name == "prefect":
+            if local:
                 servers.await_prefect(lake, running[0])
             api = os.environ["PREFECT_API_URL"]
-            lake.write_json("serve.json", {"api": api})
+            lake.write_json("serve.json", {**record, "api": api, "login": login})
         arguments = ["-m", "resest.flows.deployments", str(lake.root), config or ""]
         logs = {"PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "INFO"}
         running.append(stack.enter_context(servers.supervised(lake, "runs", arguments, logs)))
         out.print(f"Prefect UI: {api.rstrip('/').removesuffix('/api')}\nMLflow UI:  {mlflow_url}")
-        out.print(f"Nightly run: '{settings.nightly.cron}', New York time. Log: {running[-1].log}")
+        out.print(
+            f"Nightly run: '{settings.nightly.cron}', New York time, from {first:%Y-%m-%d %H:%M}. "
+            f"Log: {running[-1].log}"
+        )
+        if login:
+            out.print(f"Prefect's UI asks for the line in {lake.root / access.SECRET}")
+        if local and (warning := access.open_warning(lake.root)):
+            err.print(f"warning: {warning}", style="yellow")
         _stay_up(running)
+
+
+def secure(lake: Lake) -> None:
+    """A server reads the secret as it starts, so one that is running would stay open unnoticed."""
+    with lake.locked(lambda: wait_notice(lake)):
+        if not access.has_secret(lake.root) and servers.served_url(lake):
+            raise InputError(
+                f"`resest serve` runs on {lake.root}; stop it, run this again, and start it"
+            )
+        access.create_secret(lake.root)
+    access.read_secret(lake.root)
+    if warning := access.open_warning(lake.root):
+        raise InputError(warning)
+    out.print(f"This lake's Prefect server asks for the line in {lake.root / access.SECRET}")
 
 
 def ui(lake: Lake, port: int) -> None:
@@ -74,14 +105,14 @@ def _stay_up(running: Sequence[servers.Server]) -> None:
             server.check()
 
 
-def _check_cron(cron: str, config: str | None) -> None:
-    from datetime import datetime
+def next_run(cron: str, config: str | None) -> datetime:
+    """When Prefect's scheduler would first start a run. It parses some that it never starts."""
+    from prefect.server.schemas.schedules import CronSchedule
 
-    from cronsim import CronSim, CronSimError
-
-    try:
-        CronSim(cron, datetime.now())
-    except CronSimError as error:
-        raise InputError(
-            f"{config}: nightly.cron = {cron!r}: {error}; write it as '30 3 * * *'"
-        ) from None
+    fault = "Prefect cannot read it"
+    with suppress(ValueError):
+        schedule = CronSchedule(cron=cron, timezone=NEW_YORK.key)
+        fault = "Prefect finds no date for it"
+        if dates := asyncio.run(schedule.get_dates(n=1)):
+            return dates[0]
+    raise InputError(f"{config}: nightly.cron = {cron!r}: {fault}; write it as '30 3 * * *'")

@@ -60,7 +60,7 @@ def open_warning(root: Path) -> str | None:
     if not has_secret(root):
         return (
             "this lake's Prefect server has no login, so any local user can run flows on it; "
-            f"run `{command}` to turn the login on"
+            f"run `{command}` while `resest serve` is stopped"
         )
     if path.exists() and path.stat().st_mode & 0o077:
         return f"{path} is open to other users; delete it and run `{command}` to make a new one"

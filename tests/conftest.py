@@ -6,6 +6,8 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 for name in ("PREFECT_API_URL", "MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI", "RESEST_LAKE"):
     os.environ.pop(name, None)  # a developer's own servers and lake are never touched
+for name in ("PREFECT_API_AUTH_STRING", "PREFECT_SERVER_API_AUTH_STRING", "PREFECT_API_KEY"):
+    os.environ.pop(name, None)
 os.environ["no_proxy"] = "127.0.0.1,localhost"
 
 import shutil  # noqa: E402

@@ -11,7 +11,7 @@ from unittest.mock import patch
 import pandas as pd
 
 from resest.conf.settings import load_settings
-from resest.tasks import simulate, synthetic
+from resest.tasks import access, simulate, synthetic
 from resest.tasks.days import DAY, days_from
 from resest.tasks.lake import Lake
 from resest.tasks.nyiso import sources
@@ -49,14 +49,16 @@ def simulated_study(root, source, wanted=None, config=None):
 
 @contextmanager
 def prefect_server(folder):
+    """It stands for a user's own server, so it has no login."""
     from prefect.settings import PREFECT_API_URL, temporary_settings
 
     from resest.flows import launch, servers
 
     lake = Lake.open(folder, create=True)
+    (folder / access.SECRET).unlink(missing_ok=True)
     environment = patch.dict(os.environ)  # starting a server points the whole process at it
     environment.start()
-    with servers.prefect_server(lake) as server:
+    with servers.prefect_server(lake, keep_days=1) as server:
         environment.stop()
         servers.await_prefect(lake, server)
         with temporary_settings({PREFECT_API_URL: f"{server.url}/api"}):
