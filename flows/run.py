@@ -19,6 +19,7 @@ from resest.tasks.lake import Lake
 from resest.tasks.outcome import Outcome, PartlyFailed
 from resest.tasks.prefect_tasks import Work, on_worker
 from resest.tasks.study import Study
+from resest.tasks.tracking.faults import TrackingError
 from resest.tasks.tracking.location import follow_move
 from resest_core.errors import InputError
 
@@ -28,12 +29,18 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False)
 class Run:
+    flow: str
     study: Study
     force: bool
     workers: int
     dask: str | None
     resources: ExitStack
     outcome: Outcome = field(default_factory=Outcome)
+
+    def redoes_older(self, step: str) -> bool:
+        """What an older algorithm made is redone only on request: by `backfill`, or by the
+        step's own flow."""
+        return self.flow in ("backfill", step)
 
     @cached_property
     def registry(self) -> "Registry":
@@ -107,13 +114,13 @@ def open_run(
     with ExitStack() as resources:
         resources.enter_context(study.lake.locked(lambda: logger.info("Waiting for the lake")))
         follow_move(study.lake)
-        run = Run(study, force, n_workers or workers.available_cores(), dask, resources)
+        run = Run(name, study, force, n_workers or workers.available_cores(), dask, resources)
         record = {"flow": name, "started": _now(), "finished": None, "state": "unfinished"}
         study.lake.write_json("last_run.json", record)
         outcome = run.outcome
         try:
             yield run
-        except InputError as error:
+        except (InputError, TrackingError) as error:
             outcome.failures.append(str(error))
         except Exception as error:
             with suppress(OSError):

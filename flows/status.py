@@ -3,6 +3,7 @@
 import json
 from argparse import Namespace
 from dataclasses import asdict
+from pathlib import Path
 
 from resest.conf.settings import lake_path, load_settings
 from resest.flows.console import out, print_table
@@ -10,6 +11,7 @@ from resest.tasks.days import days_from, spell
 from resest.tasks.lake import MARKER, Lake
 from resest.tasks.status import LakeStatus, lake_status
 from resest.tasks.tracking.location import follow_move
+from resest.tasks.upgrades import OtherVersions
 
 
 def status(given: Namespace) -> int:
@@ -17,7 +19,8 @@ def status(given: Namespace) -> int:
     # To a monitor, a lake that was never made is one that is behind.
     lake = Lake.open(root) if (root / MARKER).exists() else Lake(root)
     follow_move(lake)
-    found = lake_status(lake, settings.nightly)
+    config = str(Path(given.config).resolve()) if given.config else None
+    found = lake_status(lake, settings.nightly, config=config)
     if given.json:
         print(json.dumps(asdict(found), indent=2, default=str))
     elif found.format is None:
@@ -47,13 +50,27 @@ def _print(found: LakeStatus) -> None:
         for days in dict.fromkeys(gaps.values())
     ]
     champion, run = found.champion, found.last_run
-    lines.append(
-        "Champion: version {version}, for {day}, {age_days} days old".format(**champion)
-        if champion
-        else "Champion: none yet"
-    )
+    if champion:
+        age = "" if found.synthetic else f", {champion['age_days']} days old"
+        lines.append(f"Champion: version {champion['version']}, for {champion['day']}{age}")
+    else:
+        lines.append("Champion: none")
     if run:
         lines.append(f"Last run: {run['flow']}, started {run['started']}: {run['state']}")
         lines += [f"  {failure}" for failure in run.get("failures", [])]
     lines += [f"Behind: {reason}" for reason in found.behind] or ["Up to date."]
+    lines += _other_versions(found.algorithms)
+    lines += [f"Warning: {warning}" for warning in found.warnings]
     out.print("\n" + "\n".join(lines))
+
+
+def _other_versions(found: OtherVersions) -> list[str]:
+    lines = [
+        f"Made by {which} {name}: the {what} of {spell(days)}"
+        for which, things in (("a newer", found.newer), ("an older", found.older))
+        for what, algorithms in things.items()
+        for name, days in algorithms.items()
+    ]
+    if found.commands:
+        lines += ["To redo what is older:", *(f"  {command}" for command in found.commands)]
+    return lines

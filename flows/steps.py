@@ -75,7 +75,8 @@ def make_readings(run: Run, days: Sequence[date]) -> None:
     due = [
         day
         for day in days
-        if simulate.is_due(study, day) or (run.force and study.lake.stamp("load", day))
+        if simulate.is_due(study, day, run.redoes_older("simulate"))
+        or (run.force and study.lake.stamp("load", day))
     ]
     works = (Work(f"simulate {day}", simulate.simulate_day, study, day) for day in due)
     for outcome in filter(None, run.share_out("simulate", works, len(due))):
@@ -94,7 +95,8 @@ def train(run: Run, days: Sequence[date]) -> None:
     )
     recipes, due = {day: recipe(study, catalogue, day) for day in days}, []
     for day in days:
-        if not run.force and (version := registry.current(day, recipes[day])):
+        version = registry.current(day, recipes[day], run.redoes_older("train"))
+        if version and not run.force:
             registry.settle(version)
             outcome.done["priors current"] += 1
         else:
@@ -118,6 +120,7 @@ def replay(
     from resest.tasks import replay as replaying
     from resest.tasks.totals import summarise
     from resest.tasks.tracking.replays import log_replay
+    from resest.tasks.train import recipe
 
     study, registry, outcome, catalogue = (
         run.study,
@@ -135,8 +138,15 @@ def replay(
             )
         elif version is not None and version.day < day:
             outcome.warnings.append(_old_prior(day, version.day))
-        number, made_by = (version.number, version.recipe) if version else (None, "")
-        if recipes := replaying.due(study, catalogue, day, pairs, number, made_by, run.force):
+        if version and version.recipe != recipe(study, catalogue, version.day):
+            outcome.warnings.append(
+                f"{day} uses a prior that was trained on other data or settings than these; run "
+                f"`resest train --day {version.day}`"
+            )
+        older = pairs if run.redoes_older("replay") else []
+        if run.flow == "backfill":  # the command that `status` gives, which names no pairs
+            older = list(catalogue.recipes(day))
+        if recipes := replaying.due(study, catalogue, day, pairs, version, run.force, older):
             plans.append((day, recipes, version))
         elif catalogue.stamp("metrics", day):
             outcome.done["days current"] += 1

@@ -1,24 +1,75 @@
 """Fingerprints of what each result was made from, which tell the current from the stale."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
+from typing import Any
 
 from resest.tasks.days import DAY, days_from
-from resest.tasks.lake import Lake, Stamp
+from resest.tasks.fingerprints import extended
+from resest.tasks.lake import Lake, Stamp, read_algorithms
 from resest.tasks.schemas import RESULT_TABLES
+from resest_core import versions
 from resest_core.arrays import digest
 
 Pair = tuple[str, str]  # a scenario and an estimator
 
+# The tables of a pair whose record lists none. Never add to them.
+_FIRST_TABLES = ("estimates", "detections", "intervals", "metrics")
+
 
 @dataclass(frozen=True)
 class Recipe:
-    """What one pair's results of one day were made from."""
+    """What one pair's results of one day were made from and by, and the tables that they fill."""
 
     data: str
     window_days: int
     settings: str
     prior_version: int | None
+    algorithms: dict[str, int]
+    tables: tuple[str, ...]
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """All but the code's part, in its stored form."""
+        return {
+            "data": self.data,
+            "window_days": self.window_days,
+            "settings": self.settings,
+            "prior_version": self.prior_version,
+        }
+
+
+def algorithms_of(pair: Pair) -> dict[str, int]:
+    """The installed algorithms that make a pair's results from its readings and prior."""
+    attacks = ["attacks"] * (pair[0] != "clean")
+    return versions.installed(*attacks, f"estimator/{pair[1]}", "scoring")
+
+
+def stamp_of(recipes: Mapping[Pair, Recipe]) -> Stamp:
+    """`made_by` stands beside `parts`, since release 0.1 refuses a part with another key."""
+    parts, made_by = [], {}
+    for pair, recipe in sorted(recipes.items()):
+        parts.append([*pair, recipe.inputs])
+        if recipe.algorithms or recipe.tables != _FIRST_TABLES:
+            made_by[" ".join(pair)] = {"algorithms": recipe.algorithms, "tables": [*recipe.tables]}
+    made_from = {"parts": parts} | ({"made_by": made_by} if made_by else {})
+    return Stamp(extended(digest(parts), made_by), made_from)
+
+
+def _recipes_in(stamp: Stamp) -> dict[Pair, Recipe]:
+    recipes = {}
+    for scenario, estimator, inputs, *_ in stamp.made_from["parts"]:
+        made_by = stamp.made_from.get("made_by", {}).get(f"{scenario} {estimator}", {})
+        recipes[scenario, estimator] = Recipe(
+            inputs["data"],
+            int(inputs["window_days"]),
+            inputs["settings"],
+            inputs["prior_version"],
+            read_algorithms(made_by),
+            tuple(made_by.get("tables", _FIRST_TABLES)),
+        )
+    return recipes
 
 
 @dataclass(eq=False)
@@ -43,19 +94,23 @@ class Catalogue:
         return self.inputs(day - window_days * DAY, day)
 
     def recipes(self, day: date, table: str = "metrics") -> dict[Pair, Recipe]:
+        """None from a damaged stamp, so that its pairs are made again."""
         stamp = self.stamp(table, day)
-        parts = stamp.made_from["parts"] if stamp else []
-        return {(scenario, estimator): Recipe(**recipe) for scenario, estimator, recipe in parts}
+        try:
+            return _recipes_in(stamp) if stamp else {}
+        except (AttributeError, KeyError, TypeError, ValueError):
+            return {}
 
     def stale_pairs(self, day: date) -> list[Pair]:
         """Results whose data has changed since, or that a killed run wrote only in part."""
-        tables = [self.recipes(day, table) for table in RESULT_TABLES]
-        recipes = {pair: recipe for table in tables for pair, recipe in table.items()}
-        windows = {recipe.window_days for recipe in recipes.values()}
+        tables = {table: self.recipes(day, table) for table in RESULT_TABLES}
+        recipes = [entry for table in tables.values() for entry in table.items()]
+        windows = {recipe.window_days for _, recipe in recipes}
         now = {window: self.behind_results(day, window) for window in windows}
-        return [
+        stale = (
             pair
-            for pair, recipe in recipes.items()
+            for pair, recipe in recipes
             if recipe.data != now[recipe.window_days]
-            or any(table.get(pair) != recipe for table in tables)
-        ]
+            or any(tables[name].get(pair) != recipe for name in recipe.tables if name in tables)
+        )
+        return list(dict.fromkeys(stale))

@@ -6,7 +6,7 @@ import shutil
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from datetime import date
 from itertools import chain
 from pathlib import Path
@@ -16,11 +16,18 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from filelock import BaseFileLock, FileLock, Timeout
 
+from resest.tasks.access import create_secret
+from resest.tasks.schemas import SCHEMAS
 from resest_core.errors import InputError
 
 FORMAT = 1
 MARKER = "lake.json"
 _STAMP = b"resest"
+
+
+def read_algorithms(record: dict[str, Any]) -> dict[str, int]:
+    """The algorithm versions in a stored record. An absent one is at version 1."""
+    return {name: int(version) for name, version in record.get("algorithms", {}).items()}
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,26 @@ class Stamp:
     made_from: dict[str, Any] = field(default_factory=dict)
     complete: bool = True
     counts: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def algorithms(self) -> dict[str, int]:
+        return read_algorithms(self.made_from)
+
+    def to_json(self) -> str:
+        """Anything more goes inside `made_from`, since release 0.1 refuses another key."""
+        return json.dumps(
+            {
+                "digest": self.digest,
+                "made_from": self.made_from,
+                "complete": self.complete,
+                "counts": self.counts,
+            }
+        )
+
+    @classmethod
+    def from_json(cls, text: bytes) -> Self:
+        stored = json.loads(text)
+        return cls(stored["digest"], stored["made_from"], stored["complete"], stored["counts"])
 
 
 @dataclass(frozen=True)
@@ -46,6 +73,7 @@ class Lake:
             try:
                 with lake.locked():
                     if not (root / MARKER).exists():
+                        create_secret(root)  # first, so that a kill leaves no open lake
                         marker = {"format": FORMAT, "id": uuid.uuid4().hex, "synthetic": synthetic}
                         lake.write_json(MARKER, marker)
             except OSError as error:
@@ -105,8 +133,8 @@ class Lake:
         """None for a partition that is absent or unreadable: either way it is made again."""
         try:
             with self.path(table, day).open("rb") as file:
-                return Stamp(**json.loads(pq.ParquetFile(file).metadata.metadata[_STAMP]))
-        except (OSError, pa.ArrowInvalid, KeyError, TypeError):
+                return Stamp.from_json(pq.ParquetFile(file).metadata.metadata[_STAMP])
+        except (OSError, KeyError, TypeError, ValueError):
             return None
 
     def digest(self, table: str, day: date) -> str:
@@ -116,19 +144,28 @@ class Lake:
     def read(
         self, table: str, day: date, columns: list[str] | None = None, **equal: str
     ) -> pa.Table | None:
-        """The day's rows, or those with the given value in each named column."""
-        path = self.path(table, day)
+        """The day's rows, or those with the given value in each named column.
+
+        A column that the table gained after the day was written is null.
+        """
+        path, schema = self.path(table, day), SCHEMAS.get(table, pa.schema([]))
         try:
-            if equal:
-                wanted = [(name, "=", value) for name, value in equal.items()]
-                rows = pq.read_table(path, columns=columns, filters=wanted, partitioning=None)
-                return rows.replace_schema_metadata()
             with pq.ParquetFile(path) as file:
-                return file.read(columns, use_threads=False).replace_schema_metadata()
+                stored = file.schema_arrow.names
+                columns = columns or list(dict.fromkeys([*schema.names, *stored]))
+                held = [name for name in columns if name in stored]
+                if equal:
+                    wanted = [(name, "=", value) for name, value in equal.items()]
+                    rows = pq.read_table(path, columns=held, filters=wanted, partitioning=None)
+                else:
+                    rows = file.read(held, use_threads=False)
         except FileNotFoundError:
             return None
         except (OSError, pa.ArrowInvalid):
             raise InputError(f"{path}: damaged; delete it and run `resest backfill`") from None
+        for gained in [schema.field(name) for name in columns if name not in held]:
+            rows = rows.append_column(gained, pa.nulls(len(rows), gained.type))
+        return rows.select(columns).replace_schema_metadata()
 
     def write(
         self, table: str, day: date, contents: pa.Table | Iterator[pa.Table], stamp: Stamp
@@ -136,7 +173,7 @@ class Lake:
         """Contents that come in parts are compressed one at a time, which bounds the memory."""
         parts = iter([contents]) if isinstance(contents, pa.Table) else contents
         first, sink = next(parts), pa.BufferOutputStream()
-        schema = first.schema.with_metadata({_STAMP: json.dumps(asdict(stamp))})
+        schema = first.schema.with_metadata({_STAMP: stamp.to_json()})
         repetitive = [column.name for column in schema if not pa.types.is_floating(column.type)]
         with pq.ParquetWriter(
             sink, schema, compression="zstd", use_dictionary=repetitive

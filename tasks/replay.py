@@ -1,19 +1,21 @@
 """Replay one day under attack, score it, and write the results beside those already there."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from datetime import date
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from resest.tasks import frames, simulate
-from resest.tasks.catalogue import Catalogue, Pair, Recipe
+from resest.tasks.catalogue import Catalogue, Pair, Recipe, algorithms_of, stamp_of
 from resest.tasks.days import DAY, intervals_in, start_of
 from resest.tasks.evaluation import Evaluation
-from resest.tasks.lake import Lake, Stamp
+from resest.tasks.fingerprints import section
+from resest.tasks.lake import Lake
 from resest.tasks.schemas import RESULT_TABLES
 from resest.tasks.study import Study, options
-from resest_core import scoring
+from resest_core import scoring, versions
 from resest_core.arrays import Floats, digest
 from resest_core.attacks import Falsified, Scenario
 from resest_core.attacks.scene import PLAYBACK_SECONDS, Scene
@@ -24,6 +26,9 @@ from resest_core.priors import storage
 from resest_core.priors.base import Prior
 from resest_core.priors.belief import Belief
 from resest_core.results import Results
+
+if TYPE_CHECKING:
+    from resest.tasks.tracking.registry import Version
 
 
 @dataclass(frozen=True)
@@ -42,27 +47,34 @@ def due(
     catalogue: Catalogue,
     day: date,
     pairs: Sequence[Pair],
-    version: int | None,
-    prior_recipe: str,
+    prior: "Version | None",
     force: bool,
+    redo_older: Sequence[Pair] = (),
 ) -> dict[Pair, Recipe]:
-    """The asked pairs that are not current, and any others of that day that have gone stale."""
-    settings = study.settings
-    recipe = Recipe(
-        catalogue.behind_results(day, settings.prior.window_days),
-        settings.prior.window_days,
-        digest(
-            prior_recipe,
-            settings.seed,
-            settings.estimation.model_dump(),
-            settings.scoring.model_dump(),
-        ),
-        version,
+    """The asked pairs that are not current, any others of that day that have gone stale, and
+    those of `redo_older` that an older algorithm made."""
+    settings, stored = study.settings, catalogue.recipes(day)
+    data = catalogue.behind_results(day, settings.prior.window_days)
+    chosen = digest(
+        prior.recipe if prior else "",
+        settings.seed,
+        section(settings, "estimation"),
+        section(settings, "scoring"),
     )
-    stored = catalogue.recipes(day)
-    redo = [pair for pair in pairs if force or stored.get(pair) != recipe]
+
+    def recipe(pair: Pair) -> Recipe:
+        algorithms = algorithms_of(pair) | (prior.algorithms if prior else {})
+        number = prior.number if prior else None
+        return Recipe(data, settings.prior.window_days, chosen, number, algorithms, RESULT_TABLES)
+
+    redo = [p for p in pairs if force or p not in stored or stored[p].inputs != recipe(p).inputs]
     redo += catalogue.stale_pairs(day)
-    return {pair: recipe for pair in redo if version is not None or not needs_prior(pair)}
+    redo += [
+        pair
+        for pair in redo_older
+        if pair in stored and versions.older(stored[pair].algorithms, recipe(pair).algorithms)
+    ]
+    return {pair: recipe(pair) for pair in redo if prior or not needs_prior(pair)}
 
 
 def load_scene(study: Study, day: date, prior: Prior | None) -> Scene:
@@ -115,11 +127,10 @@ def replay_day(study: Study, job: ReplayJob) -> date:
 
 def _merge(lake: Lake, table: str, job: ReplayJob, fresh: dict[Pair, Evaluation]) -> None:
     recipes = Catalogue(lake).recipes(job.day, table) | job.recipes
-    listed = [[*pair, asdict(recipes[pair])] for pair in sorted(recipes)]
     parts = (
         fresh[pair].table(table)
         if pair in fresh
         else lake.read(table, job.day, scenario=pair[0], estimator=pair[1])
         for pair in sorted(recipes)
     )
-    lake.write(table, job.day, parts, Stamp(digest(listed), {"parts": listed}))
+    lake.write(table, job.day, parts, stamp_of(recipes))

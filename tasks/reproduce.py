@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
@@ -10,11 +10,12 @@ import pandas as pd
 
 from resest.tasks import frames
 from resest.tasks.catalogue import Catalogue
+from resest.tasks.fingerprints import Record, extended, section
 from resest.tasks.lake import replace_file
 from resest.tasks.replay import load_scene
 from resest.tasks.study import Study, options
 from resest.tasks.train import load_history
-from resest_core import experiments
+from resest_core import experiments, versions
 from resest_core.arrays import digest
 from resest_core.estimators.base import EstimatorOptions
 from resest_core.priors.paper import PaperPrior
@@ -33,10 +34,17 @@ def plan_days(study: Study, days: Sequence[date], trials: int, extra: list[str])
     lake, settings, catalogue = study.lake, study.settings, Catalogue(study.lake)
     sizes = [len(frames.times(lake, "readings", day)) for day in days]
     planned = experiments.plan(sizes, trials, study.model.grid.n_states, settings.seed)
-    shared = extra, settings.seed, settings.estimation.model_dump(), settings.prior.points
+    shared = extra, settings.seed, section(settings, "estimation"), settings.prior.points
+    estimators = [f"estimator/{name}" for name in (*experiments.PAPER_ESTIMATORS, *extra)]
+    algorithms = versions.installed("attacks", "prior/paper", "scoring", *estimators)
     jobs = []
     for day, todo in zip(days, planned, strict=True):
-        name = digest(todo, shared, catalogue.behind_results(day, settings.prior.window_days))
+        listed = [
+            Record("Trial", experiment=t.experiment, level=t.level, number=t.number, row=t.row)
+            for t in todo
+        ]
+        data = catalogue.behind_results(day, settings.prior.window_days)
+        name = extended(digest(listed, shared, data), algorithms)
         jobs.append(TrialDay(day, todo, extra, lake.root / "trials" / f"{day}-{name}.parquet"))
     return [job for job in jobs if job.trials]
 
@@ -49,9 +57,25 @@ def run_day(study: Study, job: TrialDay) -> date:
     scene = load_scene(study, job.day, prior)
     results = experiments.run_trials(scene, job.trials, job.extra, chosen, settings.seed)
     buffer = io.BytesIO()
-    pd.DataFrame(map(asdict, results)).to_parquet(buffer)
+    pd.DataFrame(map(_row, results)).to_parquet(buffer)
     replace_file(job.path, buffer.getvalue())
     return job.day
+
+
+def _row(result: experiments.TrialResult) -> dict[str, object]:
+    return {
+        "experiment": result.experiment,
+        "level": result.level,
+        "number": result.number,
+        "seconds": result.seconds,
+        "estimator": result.estimator,
+        "tau": result.tau,
+        "status": result.status,
+        "tve": result.tve,
+        "meters_attacked": result.meters_attacked,
+        "targeted_error": result.targeted_error,
+        "largest_error": result.largest_error,
+    }
 
 
 def gather(jobs: Sequence[TrialDay]) -> pd.DataFrame:

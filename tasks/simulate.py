@@ -6,25 +6,37 @@ import numpy as np
 
 from resest.tasks import frames
 from resest.tasks.days import intervals_in
+from resest.tasks.fingerprints import extended, section
 from resest.tasks.lake import Stamp
 from resest.tasks.outcome import Outcome
 from resest.tasks.schemas import SCHEMAS, readings_schema, table_of
 from resest.tasks.study import Study, options
-from resest_core import twin
+from resest_core import twin, versions
 from resest_core.arrays import Complexes, Floats, Ints, digest
 
 
 def recipe(study: Study, day: date) -> str:
     settings = study.settings
     load = study.lake.digest("load", day)
-    return load and digest(load, study.model_key, settings.twin.model_dump(), settings.seed)
+    return load and digest(load, study.model_key, section(settings, "twin"), settings.seed)
 
 
-def is_due(study: Study, day: date) -> bool:
-    wanted = recipe(study, day)
-    return bool(wanted) and any(
-        study.lake.digest(table, day) != wanted for table in ("readings", "true_states")
-    )
+def is_due(study: Study, day: date, redo_older: bool = False) -> bool:
+    if not (wanted := recipe(study, day)):
+        return False
+    readings, truth = (study.lake.stamp(table, day) for table in ("readings", "true_states"))
+    if not readings or not truth or readings.digest != truth.digest:
+        return True
+    older = versions.older(readings.algorithms, versions.installed("twin"))
+    changed = readings.made_from.get("recipe", readings.digest) != wanted
+    return changed or (redo_older and bool(older))
+
+
+def _stamp(study: Study, day: date, skipped: int) -> Stamp:
+    """The digest counts the twin's version, so that what is made from the readings follows it."""
+    inputs, algorithms = recipe(study, day), versions.installed("twin")
+    made_from = {"recipe": inputs, "algorithms": algorithms} if algorithms else {}
+    return Stamp(extended(inputs, algorithms), made_from, counts={"skipped": skipped})
 
 
 def bus_loads(study: Study, day: date) -> tuple[Ints, Complexes]:
@@ -50,7 +62,7 @@ def simulate_day(study: Study, day: date) -> Outcome:
             "a smaller twin.load_swing or twin.generation_drift keeps it solvable"
         )
     seconds, states = seconds[solved], states[solved]
-    stamp = Stamp(recipe(study, day), counts={"skipped": intervals_in(day) - len(seconds)})
+    stamp = _stamp(study, day, intervals_in(day) - len(seconds))
 
     buses, voltage = model.grid.buses, model.grid.voltages(states).ravel()
     truth = {

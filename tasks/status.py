@@ -6,10 +6,12 @@ from datetime import date, datetime, timedelta
 from typing import Any
 
 from resest.conf.settings import Nightly
+from resest.tasks.access import open_warning
 from resest.tasks.catalogue import Catalogue
 from resest.tasks.days import DAY, NEW_YORK, days_from, runs_of, spell
 from resest.tasks.lake import Lake
 from resest.tasks.schemas import TABLES
+from resest.tasks.upgrades import OtherVersions, other_versions
 
 _MEANINGS = {"gap": "missing stamps", "duplicate": "repeated rows", "skipped": "skipped intervals"}
 
@@ -43,9 +45,13 @@ class LakeStatus:
     champion: dict[str, Any] | None
     last_run: dict[str, Any] | None
     behind: list[str]  # the reasons; empty when the lake is up to date
+    algorithms: OtherVersions  # never a reason to be behind: the operator chooses when to redo
+    warnings: list[str]
 
 
-def lake_status(lake: Lake, nightly: Nightly, now: datetime | None = None) -> LakeStatus:
+def lake_status(
+    lake: Lake, nightly: Nightly, now: datetime | None = None, config: str | None = None
+) -> LakeStatus:
     now = (now or datetime.now(NEW_YORK)).astimezone(NEW_YORK)
     catalogue, marker = Catalogue(lake), lake.marker
     replayed = [day for day in lake.days("metrics") if catalogue.stamp("metrics", day)]
@@ -53,22 +59,12 @@ def lake_status(lake: Lake, nightly: Nightly, now: datetime | None = None) -> La
     if champion := lake.read_json("champion.json"):
         champion["age_days"] = (now.date() - date.fromisoformat(champion["day"])).days
 
-    due = (now - timedelta(hours=nightly.due_hour)).date() - DAY
-    first = max(replayed[0] if replayed else due, due - (nightly.catch_up_days - 1) * DAY)
-    behind = []
-    if lacking := set(days_from(first, due)) - set(replayed):
-        behind.append(f"no results for {spell(lacking)}")
+    behind = [] if lake.synthetic else _owed(catalogue, nightly, now, replayed, champion)
     if stale:
         behind.append(f"the data behind the results of {spell(stale)} has changed; backfill them")
-    twin = (marker.get("grid") or {}).get("readings") == "the twin"
-    for table in ["load"] * twin + ["prices"]:
-        stamps = {
-            day: catalogue.stamp(table, day) for day in set(replayed) & set(days_from(first, due))
-        }
-        if partial := [day for day, stamp in stamps.items() if not (stamp and stamp.complete)]:
-            behind.append(f"{table} is absent or incomplete for {spell(partial)}")
-    if not champion or date.fromisoformat(champion["day"]) < due:
-        behind.append(f"no accepted prior as new as {due}")
+    if lake.synthetic and not replayed:
+        behind.append("the demo has no results; run `resest demo`")
+    warning = open_warning(lake.root) if marker else None
     return LakeStatus(
         str(lake.root),
         marker.get("format"),
@@ -79,7 +75,34 @@ def lake_status(lake: Lake, nightly: Nightly, now: datetime | None = None) -> La
         champion or None,
         lake.read_json("last_run.json") or None,
         behind,
+        other_versions(catalogue, config),
+        [warning] if warning else [],
     )
+
+
+def _owed(
+    catalogue: Catalogue,
+    nightly: Nightly,
+    now: datetime,
+    replayed: list[date],
+    champion: dict[str, Any],
+) -> list[str]:
+    """What the nightly run should have made by `now`. The demo's lake has no such run."""
+    due = (now - timedelta(hours=nightly.due_hour)).date() - DAY
+    first = max(replayed[0] if replayed else due, due - (nightly.catch_up_days - 1) * DAY)
+    behind = []
+    if lacking := set(days_from(first, due)) - set(replayed):
+        behind.append(f"no results for {spell(lacking)}")
+    twin = (catalogue.lake.marker.get("grid") or {}).get("readings") == "the twin"
+    for table in ["load"] * twin + ["prices"]:
+        stamps = {
+            day: catalogue.stamp(table, day) for day in set(replayed) & set(days_from(first, due))
+        }
+        if partial := [day for day, stamp in stamps.items() if not (stamp and stamp.complete)]:
+            behind.append(f"{table} is absent or incomplete for {spell(partial)}")
+    if not champion or date.fromisoformat(champion["day"]) < due:
+        behind.append(f"no accepted prior as new as {due}")
+    return behind
 
 
 def table_status(catalogue: Catalogue, table: str, days: list[date]) -> TableStatus:

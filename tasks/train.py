@@ -6,6 +6,7 @@ from datetime import date
 from resest.tasks import frames
 from resest.tasks.catalogue import Catalogue
 from resest.tasks.days import DAY, days_from
+from resest.tasks.fingerprints import section
 from resest.tasks.study import Study, options
 from resest.tasks.tracking.plots import training_plots
 from resest_core.arrays import digest
@@ -37,9 +38,10 @@ def window(study: Study, day: date) -> list[date]:
 
 
 def recipe(study: Study, catalogue: Catalogue, day: date) -> str:
+    """The data and settings. The closing 1 is fixed, so that no file format makes a prior stale."""
     days = window(study, day)
     inputs = catalogue.inputs(days[0], days[-1])
-    return digest(inputs, study.model_key, study.settings.prior.model_dump(), storage.FORMAT)
+    return digest(inputs, study.model_key, section(study.settings, "prior"), 1)
 
 
 @dataclass(frozen=True)

@@ -17,10 +17,11 @@ _EPOCH = date(1970, 1, 1)
 _NIGHTS_DRAWN = 120
 
 
-def log_night(tracking: Tracking, day: date, metrics: Mapping[str, float]) -> None:
-    tracking.log(
-        _run(tracking).info.run_id, metrics, step=(day - _EPOCH).days, seconds=start_of(day)
-    )
+def log_night(tracking: Tracking, day: date, version: int, metrics: Mapping[str, float]) -> None:
+    """MLflow cannot replace a point, and of two at one time it shows the larger. So each
+    training of a night is timed later than the last, by its version in milliseconds."""
+    moment = 1000 * start_of(day) + version
+    tracking.log(_run(tracking).info.run_id, metrics, step=(day - _EPOCH).days, milliseconds=moment)
 
 
 def draw_nights(tracking: Tracking) -> None:
@@ -33,16 +34,29 @@ def draw_nights(tracking: Tracking) -> None:
     if run.data.tags.get("drawn") == mark:
         return
     priors = read_days(lake, "priors", days)
-    series = {
-        name.removeprefix("hyperparameters/"): {
-            _EPOCH + point.step * DAY: point.value
-            for point in client.get_metric_history(run_id, name)
-        }
-        for name in sorted(run.data.metrics)
-        if name.startswith("hyperparameters/")
-    }
-    tracking.log_files(run_id, {"night_by_night.png": health_plot(priors, pd.DataFrame(series))})
+    points = _points(tracking, run)
+    tied = set(points.day[points.duplicated(["day", "moment", "name"])])
+    for row in priors[priors.day.isin(tied)].itertuples():  # release 0.1 timed all trainings alike
+        version = client.get_model_version(tracking.model_name, row.prior_version)
+        log_night(tracking, row.day, row.prior_version, client.get_run(version.run_id).data.metrics)
+    points = _points(tracking, run) if tied else points
+    series = points.drop_duplicates(["day", "name"]).pivot(
+        index="day", columns="name", values="value"
+    )
+    tracking.log_files(run_id, {"night_by_night.png": health_plot(priors, series)})
     client.set_tag(run_id, "drawn", mark)
+
+
+def _points(tracking: Tracking, run: Any) -> pd.DataFrame:
+    """The hyperparameters of each night's newest training."""
+    rows = [
+        (_EPOCH + p.step * DAY, p.timestamp, name.removeprefix("hyperparameters/"), p.value)
+        for name in run.data.metrics
+        if name.startswith("hyperparameters/")
+        for p in tracking.client.get_metric_history(run.info.run_id, name)
+    ]
+    points = pd.DataFrame(rows, columns=["day", "moment", "name", "value"])
+    return points[points.moment == points.groupby("day").moment.transform("max")]
 
 
 def _run(tracking: Tracking) -> Any:

@@ -32,7 +32,14 @@ def artifacts(lake: Lake) -> str:
 
 
 def tracking_uri(lake: Lake) -> str:
-    return external_uri() or sqlite_uri(database(lake))
+    """Runs and UIs all get the address here, so none opens a database that needs migrating."""
+    if uri := external_uri():
+        return uri
+    if database(lake).exists():
+        from resest.tasks.tracking.database import migrate  # MLflow is slow to import
+
+        migrate(lake)
+    return sqlite_uri(database(lake))
 
 
 def sqlite_uri(path: Path) -> str:

@@ -1,30 +1,30 @@
 """The registry of priors: one version for each training, and the rule for which one serves."""
 
+import json
 import shutil
 import tempfile
-import warnings
 from dataclasses import dataclass
 from datetime import date
-from importlib.metadata import version as installed_version
 from pathlib import Path
 from typing import Any, Self
 
-import mlflow
 from mlflow.entities import Dataset, DatasetInput, InputTag
-from mlflow.exceptions import MlflowException
-from mlflow.models import ModelSignature
-from mlflow.types import ColSpec, Schema
 
+from resest.tasks.fingerprints import Record
 from resest.tasks.lake import Stamp
 from resest.tasks.schemas import SCHEMAS, table_of
 from resest.tasks.tracking.drift import log_night
+from resest.tasks.tracking.faults import TrackingError
+from resest.tasks.tracking.packaging import PRIOR_FOLDER, save_model
 from resest.tasks.tracking.store import NOTE, Tracking
 from resest.tasks.train import FittedPrior
+from resest_core import versions
 from resest_core.arrays import digest
 from resest_core.errors import InputError
 from resest_core.priors import storage
 
 CHAMPION = "champion"
+_RECORD = "champion.json"  # so that `status` needs no MLflow
 
 
 @dataclass(frozen=True)
@@ -35,18 +35,35 @@ class Version:
     verdict: str
     recipe: str
     run_id: str
+    algorithms: dict[str, int]
 
     @classmethod
     def of(cls, entry: Any) -> Self:
         tags = entry.tags
         day, accepted = date.fromisoformat(tags["day"]), tags["accepted"] == "true"
-        return cls(int(entry.version), day, accepted, tags["verdict"], tags["recipe"], entry.run_id)
+        number, algorithms = int(entry.version), json.loads(tags.get("algorithms", "{}"))
+        return cls(number, day, accepted, tags["verdict"], tags["recipe"], entry.run_id, algorithms)
+
+    @property
+    def stamp(self) -> Stamp:
+        """That of its row in the lake."""
+        record = Record(
+            "Version",
+            number=self.number,
+            day=self.day,
+            accepted=self.accepted,
+            verdict=self.verdict,
+            recipe=self.recipe,
+            run_id=self.run_id,
+        )
+        return Stamp(digest(record), {"algorithms": self.algorithms} if self.algorithms else {})
 
 
 class Registry:
     def __init__(self, tracking: Tracking, kind: str) -> None:
         self.tracking, self.client, self.kind = tracking, tracking.client, kind
-        self.model_name = f"{tracking.name}-prior"
+        self.model_name = tracking.model_name
+        self.algorithms = versions.installed(f"prior/{kind}")
 
     def versions(self, **tags: object) -> list[Version]:
         """This lake's versions of this kind, oldest first."""
@@ -55,34 +72,48 @@ class Registry:
         found = self.client.search_model_versions(f"name = '{self.model_name}' AND {where}")
         return sorted(map(Version.of, found), key=lambda version: (version.day, version.number))
 
-    def current(self, day: date, recipe: str) -> Version | None:
-        return next((v for v in self.versions(day=day)[-1:] if v.recipe == recipe), None)
+    def current(self, day: date, recipe: str, redo_older: bool = False) -> Version | None:
+        for version in self.versions(day=day)[-1:]:
+            older = redo_older and versions.older(version.algorithms, self.algorithms)
+            if version.recipe == recipe and not older:
+                return version
+        return None
 
     def serving(self, day: date) -> Version | None:
-        """The newest accepted prior whose data ends before `day`."""
-        found = self.versions(day=day, accepted="true") or self.versions(accepted="true")
-        return next((version for version in reversed(found) if version.day <= day), None)
+        """The newest accepted prior whose data ends before `day`.
+
+        Only a day's last training counts: an earlier one may have learnt from wrong data.
+        """
+        if (own := self.versions(day=day)) and own[-1].accepted:
+            return own[-1]
+        last = {version.day: version for version in self.versions() if version.day <= day}
+        return next((version for version in reversed(last.values()) if version.accepted), None)
 
     def files(self, version: Version) -> dict[str, bytes]:
-        with tempfile.TemporaryDirectory() as folder:
-            try:
-                path = self.client.download_artifacts(
-                    version.run_id, "model/artifacts/prior", folder
-                )
-                files = storage.read_files(Path(path))
-            except (MlflowException, FileNotFoundError):
-                files = {}
-        if storage.MANIFEST not in files:
+        """They count as lost only when MLflow answers, and says that it has none."""
+        place = f"model/{PRIOR_FOLDER}"
+        try:
+            names = [
+                Path(file.path).name for file in self.client.list_artifacts(version.run_id, place)
+            ]
+        except TrackingError as error:
+            if error.code != "RESOURCE_DOES_NOT_EXIST":
+                raise
+            names = []
+        if storage.MANIFEST not in names or len(names) == 1:
             raise InputError(
-                f"the files of prior version {version.number} are gone; run "
-                f"`resest train --day {version.day} --force`"
+                f"the files of prior version {version.number} are gone from MLflow's artifacts; "
+                f"restore them, or run `resest train --day {version.day} --force`"
             )
-        return files
+        with tempfile.TemporaryDirectory() as folder:
+            path = self.client.download_artifacts(version.run_id, place, folder)
+            return storage.read_files(Path(path))
 
     def register(self, fitted: FittedPrior, recipe: str) -> Version:
         """Creating the version is the one step that counts. A kill before it leaves only an
         unfinished run, which is cleared here; `settle` completes what follows it."""
-        if (same := self.current(fitted.day, recipe)) and self._holds(same, fitted):
+        same = self.current(fitted.day, recipe)
+        if same and same.algorithms == self.algorithms and self._holds(same, fitted):
             return same
         tracking, day = self.tracking, fitted.day
         for run in tracking.runs("training", day):
@@ -112,6 +143,7 @@ class Registry:
         self._create_model()
         tags |= {"lake": tracking.lake_id, "recipe": recipe, "verdict": fitted.verdict}
         tags |= {name: parameters[name] for name in ("window_start", "window_end")}
+        tags["algorithms"] = json.dumps(self.algorithms)
         source = f"{run.info.artifact_uri}/model"
         return Version.of(
             self.client.create_model_version(
@@ -121,28 +153,42 @@ class Registry:
 
     def settle(self, version: Version) -> None:
         """Finish a version's run, promote it, and note it in the lake. Safe to repeat."""
-        lake, mark = self.tracking.lake, digest(version)
-        if lake.digest("priors", version.day) == mark:
+        lake, stamp = self.tracking.lake, version.stamp
+        if not version.accepted:
+            self._withdraw(version)
+        if lake.digest("priors", version.day) == stamp.digest:
             return
         run = self.client.get_run(version.run_id)
         if run.info.status != "FINISHED":
-            log_night(self.tracking, version.day, run.data.metrics)
+            log_night(self.tracking, version.day, version.number, run.data.metrics)
             self.client.set_terminated(version.run_id)
         if version.accepted:
-            self._promote(version)
+            self._crown(max(self._champion() or version, version, key=lambda v: (v.day, v.number)))
         row = {"prior_version": version.number, "kind": self.kind, "accepted": version.accepted}
         row |= {"verdict": version.verdict} | run.data.metrics
-        lake.write("priors", version.day, table_of(SCHEMAS["priors"], 1, row), Stamp(mark))
+        lake.write("priors", version.day, table_of(SCHEMAS["priors"], 1, row), stamp)
 
-    def _promote(self, version: Version) -> None:
-        """The alias only moves forward in time."""
-        champion = version
-        if number := self.client.get_registered_model(self.model_name).aliases.get(CHAMPION):
-            holder = Version.of(self.client.get_model_version(self.model_name, number))
-            champion = max(holder, version, key=lambda v: (v.day, v.number))
-        self.client.set_registered_model_alias(self.model_name, CHAMPION, champion.number)
+    def _champion(self) -> Version | None:
+        number = self.client.get_registered_model(self.model_name).aliases.get(CHAMPION)
+        return (
+            Version.of(self.client.get_model_version(self.model_name, number)) if number else None
+        )
+
+    def _crown(self, champion: Version) -> None:
+        """The lake's record goes first: until the alias has moved, a rerun does both again."""
         record = {"model": self.model_name, "version": champion.number, "day": champion.day}
-        self.tracking.lake.write_json("champion.json", record)  # so that `status` needs no MLflow
+        self.tracking.lake.write_json(_RECORD, record)
+        self.client.set_registered_model_alias(self.model_name, CHAMPION, champion.number)
+
+    def _withdraw(self, rejected: Version) -> None:
+        """The alias moves back in time only here, when its day was trained again and rejected."""
+        if self._champion() not in self.versions(day=rejected.day):
+            return
+        if heir := self.serving(date.max):
+            self._crown(heir)
+        else:
+            (self.tracking.lake.root / _RECORD).unlink(missing_ok=True)
+            self.client.delete_registered_model_alias(self.model_name, CHAMPION)
 
     def _holds(self, version: Version, fitted: FittedPrior) -> bool:
         try:
@@ -159,17 +205,5 @@ class Registry:
 
     def _log_model(self, run_id: str, fitted: FittedPrior) -> None:
         work = self.tracking.lake.staging()
-        (work / "prior").mkdir(parents=True)
-        for name, data in fitted.files.items():
-            (work / "prior" / name).write_bytes(data)
-        columns = [ColSpec("double", name, required=False) for name in fitted.auxiliary]
-        with warnings.catch_warnings(action="ignore"):
-            mlflow.pyfunc.save_model(
-                str(work / "model"),
-                python_model=str(Path(__file__).with_name("prior_model.py")),
-                artifacts={"prior": str(work / "prior")},
-                signature=ModelSignature(Schema([ColSpec("datetime", "time"), *columns])),
-                pip_requirements=[f"resest>={installed_version('resest')}"],
-            )
-        self.tracking.log_folder(run_id, work / "model", "model")
+        self.tracking.log_folder(run_id, save_model(work, fitted.files, fitted.auxiliary), "model")
         shutil.rmtree(work)

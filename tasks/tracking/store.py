@@ -12,10 +12,10 @@ from typing import Any
 
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param
-from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
 from resest.tasks.lake import Lake
-from resest.tasks.tracking import location
+from resest.tasks.tracking import database, location
+from resest.tasks.tracking.faults import ExplainedClient, explained
 
 NOTE = "mlflow.note.content"
 _EXPERIMENTS = {
@@ -27,12 +27,8 @@ _EXPERIMENTS = {
 
 
 def create_store(lake: Lake) -> None:
-    """Build the database aside and move it in whole, so that a kill cannot leave half a schema."""
     if not location.external_uri() and not location.database(lake).exists():
-        partial = lake.staging()
-        SqlAlchemyStore(location.sqlite_uri(partial), location.artifacts(lake)).engine.dispose()
-        location.database(lake).parent.mkdir(exist_ok=True)
-        partial.replace(location.database(lake))
+        database.create(lake)
     location.follow_move(lake)
 
 
@@ -47,7 +43,10 @@ class Tracking:
             name + "-demo" * bool(lake.synthetic and location.external_uri()),
         )
         self.uri = location.tracking_uri(lake)
-        self.client = MlflowClient(self.uri, os.environ.get("MLFLOW_REGISTRY_URI") or self.uri)
+        self.model_name = f"{self.name}-prior"
+        with explained(self.uri):
+            client = MlflowClient(self.uri, os.environ.get("MLFLOW_REGISTRY_URI") or self.uri)
+        self.client = ExplainedClient(client, self.uri)
         self._experiments: dict[str, str] = {}
 
     @cached_property
@@ -95,9 +94,9 @@ class Tracking:
         metrics: Mapping[str, float],
         parameters: Mapping[str, object] | None = None,
         step: int = 0,
-        seconds: float | None = None,
+        milliseconds: int | None = None,
     ) -> None:
-        stamp = int(1000 * (time.time() if seconds is None else seconds))
+        stamp = int(1000 * time.time()) if milliseconds is None else milliseconds
         self.client.log_batch(
             run_id,
             [
