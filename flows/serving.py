@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import tempfile
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
@@ -46,8 +47,10 @@ def serve(lake: Lake, settings: Settings, config: str | None) -> None:
             api = os.environ["PREFECT_API_URL"]
             lake.write_json("serve.json", {**record, "api": api, "login": login})
         arguments = ["-m", "resest.flows.deployments", str(lake.root), config or ""]
-        logs = {"PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "INFO"}
-        running.append(stack.enter_context(servers.supervised(lake, "runs", arguments, logs)))
+        # Prefect's runner makes a folder of a fixed name there, which another user may own.
+        private = stack.enter_context(tempfile.TemporaryDirectory(prefix="resest-"))
+        env = {"PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "INFO", "TMPDIR": private}
+        running.append(stack.enter_context(servers.supervised(lake, "runs", arguments, env)))
         out.print(f"Prefect UI: {api.rstrip('/').removesuffix('/api')}\nMLflow UI:  {mlflow_url}")
         out.print(
             f"Nightly run: '{settings.nightly.cron}', New York time, from {first:%Y-%m-%d %H:%M}. "

@@ -36,6 +36,8 @@ def documented_service(root, config):
     unit = re.sub("|".join(places), lambda found: str(places[found[0]]), unit)
     env = dict(re.findall(r"^Environment=(\w+)=(.*)", unit, re.MULTILINE))
     env |= dict.fromkeys(["HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME"], str(config / "home"))
+    env["TMPDIR"] = str(config.parent)
+    config.with_name("runner_storage").touch()  # as if another user's Prefect had been there
     process = world.start(*shlex.split(re.search("ExecStart=(.*)", unit)[1])[1:], env=env)
     try:
         said = ""
