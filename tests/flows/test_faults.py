@@ -4,13 +4,15 @@ import os
 import resource
 import signal
 import socket
+import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import pytest
 
+from resest_core.errors import InputError
 from tests import world
 
 
@@ -100,17 +102,16 @@ def cluster(tmp_path):
 
 
 def test_a_dask_cluster_gives_the_same_results_though_a_worker_is_killed(
-    cluster, tmp_path, source, backfilled, prefect_url
+    cluster, tmp_path, source, backfilled
 ):
+    """On the lake's own Prefect server, which the workers must log in to."""
     from distributed import Client
 
     root = tmp_path / "lake"
     with Client(cluster, timeout=60) as client:
         client.wait_for_workers(2, timeout=60)
         pids = client.run(os.getpid)
-        process = world.start(
-            *world.backfill_arguments(root, source), "--dask", cluster, prefect=prefect_url
-        )
+        process = world.start(*world.backfill_arguments(root, source), "--dask", cluster)
         wait_until(lambda: (root / "priors" / "day=2018-03-11").exists(), process)
         busy = []
         wait_until(
@@ -120,4 +121,14 @@ def test_a_dask_cluster_gives_the_same_results_though_a_worker_is_killed(
         os.kill(pids[busy[0]], signal.SIGKILL)
         world.finish(process)
         assert len(client.nthreads()) == 1
+    with closing(sqlite3.connect(root / "prefect" / "prefect.db")) as database:
+        assert database.execute("SELECT 1 FROM task_run WHERE name LIKE 'train %'").fetchall()
     assert_undisturbed(root, backfilled)
+
+
+def test_the_missing_dask_extra_is_installed_from_the_clone(monkeypatch):
+    from resest.flows.cluster import connect
+
+    monkeypatch.setitem(sys.modules, "prefect_dask", None)
+    with pytest.raises(InputError, match=r"in your clone.* '\.\[dask\]'"), connect(None, None):
+        pass

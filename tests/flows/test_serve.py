@@ -23,7 +23,7 @@ from resest.tasks.days import DAY, days_from, today
 from resest.tasks.lake import Lake
 from resest_core.errors import InputError
 from tests import world
-from tests.nyiso_site import serving, site_files
+from tests.nyiso_site import Handler, serving, site_files
 
 MISSED = days_from(today() - 2 * DAY, today() - DAY)
 
@@ -200,3 +200,21 @@ def test_a_schedule_in_prefects_own_dialect_is_taken():
     last_friday = next_run("30 3 * * L5", None)
     assert f"{last_friday:%a %H:%M}" == "Fri 03:30"
     assert (last_friday + 7 * DAY).month != last_friday.month
+
+
+def test_a_users_own_server_is_not_sent_the_secret(tmp_path, source):
+    logins = []
+
+    class Refuser(Handler):
+        def do_GET(self):
+            logins.append(self.headers["Authorization"])
+            self.send_error(401)
+
+        do_POST = do_GET
+
+    with serving({}) as own:
+        own.RequestHandlerClass = Refuser
+        arguments = ("ingest", "--source", source, "--lake", tmp_path)
+        said = world.run(*arguments, prefect=f"{own.url}api", status=1)
+    assert access.has_secret(tmp_path) and set(logins) == {None}
+    assert "set PREFECT_API_AUTH_STRING" in said
