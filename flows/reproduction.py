@@ -4,11 +4,11 @@ from datetime import date
 from pathlib import Path
 
 import pandas as pd
-from prefect import flow
 from pydantic import PositiveInt
 
 from resest.flows import steps
 from resest.flows.choices import day_range, replay_choices
+from resest.flows.login import lake_flow
 from resest.flows.run import Run, open_run
 from resest.tasks import reproduce as trials_of
 from resest.tasks import reproduce_figures
@@ -22,7 +22,7 @@ from resest_core.errors import InputError
 from resest_core.experiments import PAPER_ESTIMATORS
 
 
-@flow(flow_run_name="reproduce {start} to {end}", persist_result=False)
+@lake_flow(flow_run_name="reproduce {start} to {end}", persist_result=False)
 def reproduce(
     start: date,
     end: date,
