@@ -31,6 +31,7 @@ def nearest_point(
     A secant search finds the u that puts ε on its boundary. ε = 0 is returned at once when it
     is well inside the prior.
     """
+    x: Floats
     u, previous_u, previous_size = 0.0, 0.0, 0.0
     x, noise, distance = np.zeros(jacobian.width), np.zeros(len(a)), np.nan
     for iteration in range(60):

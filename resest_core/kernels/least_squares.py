@@ -26,7 +26,7 @@ def gauss_newton(
 ) -> tuple[Floats, Floats, bool]:
     """Minimise Σ w (y − h(x))². Returns x, the residuals and whether it converged."""
     state = start.copy()
-    factored = np.empty((0, 0))
+    factored: Floats = np.empty((0, 0))
     size = np.inf
     for iteration in range(50):
         h, jacobian = linearise(rows, state)
@@ -78,7 +78,7 @@ def remove_worst(
     for removed in range(len(readings)):
         residuals = readings - h - times(jacobian, step)
         scores = suspect * normalised(jacobian, covariance, residuals, weights)
-        worst = np.argmax(scores)
+        worst = int(np.argmax(scores))
         if not scores[worst] > threshold:
             return removed
         if removed == 0:
