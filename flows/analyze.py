@@ -13,18 +13,18 @@ from resest.tasks.lake import Lake
 from resest.tasks.study import options
 from resest_core.errors import InputError, listing
 from resest_core.estimators.base import EstimatorOptions
-from resest_core.guarantees import Guarantees, analyse, typical_belief
-from resest_core.measurement import MeasurementModel
+from resest_core.measurement.model import MeasurementModel
 from resest_core.priors import storage
 from resest_core.priors.base import Prior
 from resest_core.theory import Bracket
+from resest_core.theory.guarantees import Guarantees, analyse, typical_prediction
 
 
 def analyze(given: Namespace) -> int:
     settings = load_settings(given.config)
     model, prior = _subject(given, settings)
-    belief = typical_belief(prior) if prior else None
-    found = analyse(model, belief, options(EstimatorOptions, settings.estimation))
+    prediction = typical_prediction(prior) if prior else None
+    found = analyse(model, prediction, options(EstimatorOptions, settings.estimation))
     if prior is None:
         found.notes.append(
             "The worst error that a prior permits needs a prior: run `resest backfill` on this "

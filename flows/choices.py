@@ -31,8 +31,8 @@ def replay_choices(
     settings: Settings, scenarios: Sequence[str] | None, estimators: Sequence[str] | None
 ) -> tuple[list[str], list[str]]:
     """The names as the lake spells them, each once; the settings' where none are given."""
-    from resest_core.attacks import Scenario
     from resest_core.estimators import estimator_named
+    from resest_core.simulation.scenarios import Scenario
 
     parsed = [str(Scenario.parse(text)) for text in scenarios or settings.replay.scenarios]
     if settings.readings.folder and set(parsed) != {"clean"}:
@@ -57,7 +57,7 @@ def checked_choices(
     study: Study, scenarios: Sequence[str] | None, estimators: Sequence[str] | None
 ) -> tuple[list[str], list[str]]:
     """`replay_choices`, held against the grid, which this compiles. It needs the lake's lock."""
-    from resest_core.attacks import Scenario
+    from resest_core.simulation.scenarios import Scenario
 
     choices = replay_choices(study.settings, scenarios, estimators)
     study.prepare_model()

@@ -13,12 +13,12 @@ from resest.flows.choices import out_folder
 from resest.flows.console import err, out
 from resest.tasks.study import options
 from resest.tasks.user_files import read_meters, read_timed, write_csv
-from resest_core import clock
-from resest_core.api import estimate_table, fit_model
+from resest_core.api import clock
+from resest_core.api.series import estimate_table, fit_model
 from resest_core.errors import InputWarning, listing
 from resest_core.estimators import estimator_named
 from resest_core.estimators.base import EstimatorOptions, Status
-from resest_core.measurement import MeasurementModel
+from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.storage import load_prior, save_prior
 from resest_core.priors.training import PriorOptions
 
@@ -63,8 +63,8 @@ def estimate(given: Namespace) -> int:
         + f"\nWrote states.csv, detections.csv and alarms.csv in {folder}"
     )
     if failed := [status for status in statuses.index if Status(status).failed]:
-        mend = "" if given.estimator == "bayes" else "; --estimator bayes copes with more"
-        err.print(f"failed: {statuses[failed].sum()} snapshots are {' or '.join(failed)}{mend}")
+        fix = "" if given.estimator == "bayes" else "; --estimator bayes copes with more"
+        err.print(f"failed: {statuses[failed].sum()} snapshots are {' or '.join(failed)}{fix}")
     return 1 if failed else 0
 
 

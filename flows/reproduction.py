@@ -19,7 +19,7 @@ from resest.tasks.prefect_tasks import Work
 from resest.tasks.tracking.reproductions import log_reproduction
 from resest.tasks.user_files import write_csv
 from resest_core.errors import InputError
-from resest_core.experiments import PAPER_ESTIMATORS
+from resest_core.evaluation.experiments import PAPER_ESTIMATORS
 
 
 @lake_flow(flow_run_name="reproduce {start} to {end}", persist_result=False)
@@ -65,9 +65,9 @@ def _days_with_history(run: Run, days: list[date]) -> list[date]:
     usable = [
         d for d in days if d in held and len(held & set(steps.history_before(run, d))) >= least
     ]
-    mend = f"run `resest backfill --start {days[0]} --end {days[-1]}`"
+    fix = f"run `resest backfill --start {days[0]} --end {days[-1]}`"
     if not usable:
-        raise InputError(f"the lake has none of these days with their history; {mend}")
+        raise InputError(f"the lake has none of these days with their history; {fix}")
     if len(usable) < len(days):
         run.outcome.warnings.append(
             f"no trials on {spell(set(days) - set(usable))}: the lake lacks them or their history"

@@ -182,9 +182,9 @@ def report(run: Run, last: date) -> None:
 def _with_readings(run: Run, days: Sequence[date]) -> list[date]:
     study = run.study
     if absent := [day for day in days if not study.lake.stamp("readings", day)]:
-        mend = f"run `resest ingest --start {absent[0]} --end {absent[-1]}`"
-        mend = mend if study.simulated else f"add exports to {study.settings.readings.folder}"
-        run.outcome.failures.append(f"no readings to replay for {spell(absent)}; {mend}")
+        fix = f"run `resest ingest --start {absent[0]} --end {absent[-1]}`"
+        fix = fix if study.simulated else f"add exports to {study.settings.readings.folder}"
+        run.outcome.failures.append(f"no readings to replay for {spell(absent)}; {fix}")
     return [day for day in days if day not in absent]
 
 

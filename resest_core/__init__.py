@@ -7,9 +7,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from resest_core.api import estimate_series, fit_prior, predict_readings
+    from resest_core.api.on_net import estimate
+    from resest_core.api.series import estimate_series, fit_prior, predict_readings
     from resest_core.errors import InputError, InputWarning
-    from resest_core.on_net import estimate
     from resest_core.priors.storage import load_prior, save_prior
 
 __all__ = [
@@ -25,11 +25,11 @@ __all__ = [
 _HOMES = {
     "InputError": "errors",
     "InputWarning": "errors",
-    "estimate": "on_net",
-    "estimate_series": "api",
-    "fit_prior": "api",
+    "estimate": "api.on_net",
+    "estimate_series": "api.series",
+    "fit_prior": "api.series",
     "load_prior": "priors.storage",
-    "predict_readings": "api",
+    "predict_readings": "api.series",
     "save_prior": "priors.storage",
 }
 

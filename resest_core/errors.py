@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Bad or missing input. The message names the file, the place and the mend."""
+    """Bad or missing input. The message names the file, the place and the fix."""
 
 
 class InputWarning(UserWarning):

@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from resest_core.arrays import Arrays
+from resest_core.array_types import Arrays
 
 Record = TypeVar("Record")
 

@@ -6,10 +6,10 @@ python -m resest_core.warm_up
 import numpy as np
 
 from resest_core.estimators import ESTIMATORS
-from resest_core.network import compile_grid, named_network
-from resest_core.priors.belief import Belief, Calibration
+from resest_core.grid.from_pandapower import compile_grid, named_network
 from resest_core.priors.calibration import Linearisation
-from resest_core.twin import TwinOptions, default_model
+from resest_core.priors.prediction import Calibration, PriorPrediction
+from resest_core.simulation.twin import TwinOptions, default_model
 
 
 def warm_up() -> None:
@@ -17,13 +17,13 @@ def warm_up() -> None:
     state = model.grid.base_state
     linear = Linearisation(model, state)
     errors = linear.errors(linear.noise(), Calibration())
-    belief = Belief(
+    prediction = PriorPrediction(
         state, model.power_flow.base_setpoints, 1.0, errors, model.base_values, model.sigma
     )
     one_false = model.base_values + np.eye(model.n_channels)[0]
     for estimator in ESTIMATORS.values():
         for readings in (one_false, model.measure(1.05 * state)):
-            estimator(model)(readings, belief)
+            estimator(model)(readings, prediction)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from resest.tasks.fingerprints import extended
 from resest.tasks.lake import Lake, Stamp, read_algorithms
 from resest.tasks.schemas import RESULT_TABLES
 from resest_core import versions
-from resest_core.arrays import digest
+from resest_core.digests import digest
 
 Pair = tuple[str, str]  # a scenario and an estimator
 

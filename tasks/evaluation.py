@@ -8,11 +8,12 @@ import pyarrow as pa
 
 from resest.tasks.catalogue import Pair
 from resest.tasks.schemas import SCHEMAS, table_of
-from resest_core import scoring
-from resest_core.arrays import Arrays, Bools, Floats
-from resest_core.attacks import Falsified
-from resest_core.attacks.scene import Scene
-from resest_core.results import Results
+from resest_core.array_types import Arrays, Bools, Floats
+from resest_core.estimators.batch import EstimateBatch
+from resest_core.evaluation import scoring
+from resest_core.grid.grid import total_vector_error
+from resest_core.simulation.episode import AttackContext
+from resest_core.simulation.scenarios import Falsified
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +22,14 @@ class Evaluation:
 
     pair: Pair
     prior_version: int | None
-    scene: Scene
+    context: AttackContext
     falsified: Falsified
-    results: Results
+    results: EstimateBatch
     rules: scoring.ScoreOptions | None
     intervals_in_day: int
 
     def table(self, name: str) -> pa.Table:
-        columns, seconds = getattr(self, f"_{name}")(), self.scene.seconds
+        columns, seconds = getattr(self, f"_{name}")(), self.context.seconds
         rows = np.size(next(iter(columns.values())))
         columns |= {"time": np.repeat(seconds, rows // len(seconds))}
         columns |= {"scenario": self.pair[0], "estimator": self.pair[1]}
@@ -36,12 +37,12 @@ class Evaluation:
 
     @cached_property
     def _errors(self) -> Floats:
-        grid = self.scene.model.grid
-        return scoring.total_vector_error(grid, self.results.usable_states, self.scene.states)
+        grid = self.context.model.grid
+        return total_vector_error(grid, self.results.usable_states, self.context.states)
 
     def _labels(self, rules: scoring.ScoreOptions) -> list[Bools]:
-        shift = self.falsified.readings - self.scene.readings
-        labels = scoring.label_meters(shift, self.scene.model.sigma, rules)
+        shift = self.falsified.readings - self.context.readings
+        labels = scoring.label_meters(shift, self.context.model.sigma, rules)
         return [self.results.spread_to_meters(label) for label in labels]
 
     def _estimates(self) -> Arrays:
@@ -65,7 +66,7 @@ class Evaluation:
         return columns
 
     def _metrics(self) -> Arrays:
-        results, seconds, episode = self.results, self.scene.seconds, self.falsified.episode
+        results, seconds, episode = self.results, self.context.seconds, self.falsified.episode
         flagged, score = map(results.spread_to_meters, (results.flagged, results.score))
         metrics: Arrays = {
             "intervals": len(seconds),

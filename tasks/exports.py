@@ -16,10 +16,10 @@ from resest.tasks.schemas import readings_schema, table_of
 from resest.tasks.spreadsheet import NOT_DATA
 from resest.tasks.study import Study
 from resest.tasks.user_files import read_timed
-from resest_core.arrays import digest
+from resest_core.api.tables import meter_columns, utc_index
+from resest_core.digests import digest
 from resest_core.errors import InputError, InputWarning
-from resest_core.priors.history import seconds_of
-from resest_core.tables import meter_columns, utc_index
+from resest_core.identification.history import seconds_of
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".parquet")
 _INDEX = "exports.json"  # each file's days, so that old files need not be opened every night

@@ -5,7 +5,7 @@ from functools import cache
 from typing import Any
 
 from resest.conf.settings import Settings, load_settings
-from resest_core.arrays import digest
+from resest_core.digests import digest
 
 # Never add to these: a later setting counts by itself, when it is not at its default.
 _ALWAYS_COUNTED = {

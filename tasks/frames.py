@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 from resest.tasks.days import DAY, NEW_YORK
 from resest.tasks.lake import Lake
 from resest.tasks.nyiso.datasets import ZONES
-from resest_core.arrays import Floats, Ints
-from resest_core.measurement import MeasurementModel
+from resest_core.array_types import Floats, Ints
+from resest_core.measurement.model import MeasurementModel
 
 PRICE_PARTS = ("lbmp", "losses", "congestion")
 PRICE_COLUMNS = [f"{part}_{zone}" for part in PRICE_PARTS for zone in ZONES]

@@ -14,10 +14,10 @@ from resest.tasks.spreadsheet import MAX_USER_FILE, read_file
 from resest.tasks.study import options
 from resest.tasks.user_files import read_meters
 from resest_core.errors import InputError
-from resest_core.grid import Grid
-from resest_core.measurement import MeasurementModel
-from resest_core.network import compile_grid, named_network
-from resest_core.twin import TwinOptions, default_model
+from resest_core.grid.from_pandapower import compile_grid, named_network
+from resest_core.grid.grid import Grid
+from resest_core.measurement.model import MeasurementModel
+from resest_core.simulation.twin import TwinOptions, default_model
 
 _PLAIN_TYPES = ("bool", "int", "uint", "float")
 

@@ -15,17 +15,19 @@ from resest.tasks.fingerprints import section
 from resest.tasks.lake import Lake
 from resest.tasks.schemas import RESULT_TABLES
 from resest.tasks.study import Study, options
-from resest_core import scoring, versions
-from resest_core.arrays import Floats, digest
-from resest_core.attacks import Falsified, Scenario
-from resest_core.attacks.scene import PLAYBACK_SECONDS, Scene
+from resest_core import versions
+from resest_core.array_types import Floats
+from resest_core.digests import digest
 from resest_core.errors import InputError
 from resest_core.estimators import ESTIMATORS
 from resest_core.estimators.base import EstimatorOptions
+from resest_core.estimators.batch import EstimateBatch
+from resest_core.evaluation import scoring
 from resest_core.priors import storage
 from resest_core.priors.base import Prior
-from resest_core.priors.belief import Belief
-from resest_core.results import Results
+from resest_core.priors.prediction import PriorPrediction
+from resest_core.simulation.episode import PLAYBACK_SECONDS, AttackContext
+from resest_core.simulation.scenarios import Falsified, Scenario
 
 if TYPE_CHECKING:
     from resest.tasks.tracking.registry import Version
@@ -77,8 +79,8 @@ def due(
     return {pair: recipe(pair) for pair in redo if prior or not needs_prior(pair)}
 
 
-def load_scene(study: Study, day: date, prior: Prior | None) -> Scene:
-    """Without the twin there is no truth, and the scene's states and loads are empty."""
+def load_context(study: Study, day: date, prior: Prior | None) -> AttackContext:
+    """Without the twin there is no truth, and the context's states and loads are empty."""
     lake = study.lake
     model = study.model if study.simulated or prior is None else prior.model
     seconds, values = frames.readings(lake, model, [day - DAY, day])
@@ -90,35 +92,37 @@ def load_scene(study: Study, day: date, prior: Prior | None) -> Scene:
         (seconds[then] == seconds[today] - PLAYBACK_SECONDS)[:, None], channels[then], np.nan
     )
     seconds = seconds[today]
-    beliefs: Sequence[Belief | None] = [None] * len(seconds)
+    predictions: Sequence[PriorPrediction | None] = [None] * len(seconds)
     if prior is not None:
-        beliefs = prior.predict(frames.day_auxiliary(lake, day, seconds))
+        predictions = prior.predict(frames.day_auxiliary(lake, day, seconds))
     states: Floats = np.zeros((0, 0))
     loads = np.zeros((0, 0), dtype=complex)
     if study.simulated:
         load_times, loads = simulate.bus_loads(study, day)
         states, loads = frames.true_states(lake, model, day), loads[np.isin(load_times, seconds)]
-    return Scene(model, start_of(day), seconds, states, loads, channels[today], earlier, beliefs)
+    return AttackContext(
+        model, start_of(day), seconds, states, loads, channels[today], earlier, predictions
+    )
 
 
 def replay_day(study: Study, job: ReplayJob) -> date:
     prior = storage.from_files(job.prior_files, "the registry") if job.prior_files else None
-    scene, settings = load_scene(study, job.day, prior), study.settings
+    context, settings = load_context(study, job.day, prior), study.settings
     estimator_options = options(EstimatorOptions, settings.estimation)
     rules = options(scoring.ScoreOptions, settings.scoring) if study.simulated else None
     attacks: dict[Scenario, Falsified] = {}
     fresh = {}
     for pair, recipe in job.recipes.items():
         scenario = Scenario.parse(pair[0])
-        estimator = ESTIMATORS[pair[1]](scene.model, estimator_options)
+        estimator = ESTIMATORS[pair[1]](context.model, estimator_options)
         if scenario not in attacks or scenario.kind.adaptive:
-            attacks[scenario] = scenario.apply(scene, settings.seed, estimator)
+            attacks[scenario] = scenario.apply(context, settings.seed, estimator)
         falsified = attacks[scenario]
         # The estimator is given the falsified readings and the prior, and nothing else.
-        estimates = estimator.run(falsified.readings, scene.beliefs, scene.seconds)
-        results = Results.of(scene.model, estimates)
+        estimates = estimator.run(falsified.readings, context.predictions, context.seconds)
+        results = EstimateBatch.of(context.model, estimates)
         fresh[pair] = Evaluation(
-            pair, recipe.prior_version, scene, falsified, results, rules, intervals_in(job.day)
+            pair, recipe.prior_version, context, falsified, results, rules, intervals_in(job.day)
         )
     for table in RESULT_TABLES:
         _merge(study.lake, table, job, fresh)

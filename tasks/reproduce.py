@@ -12,13 +12,14 @@ from resest.tasks import frames
 from resest.tasks.catalogue import Catalogue
 from resest.tasks.fingerprints import Record, extended, section
 from resest.tasks.lake import replace_file
-from resest.tasks.replay import load_scene
+from resest.tasks.replay import load_context
 from resest.tasks.study import Study, options
 from resest.tasks.train import load_history
-from resest_core import experiments, versions
-from resest_core.arrays import digest
+from resest_core import versions
+from resest_core.digests import digest
 from resest_core.estimators.base import EstimatorOptions
-from resest_core.priors.paper import PaperPrior
+from resest_core.evaluation import experiments
+from resest_core.priors.paper.prior import PaperPrior
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,8 @@ def run_day(study: Study, job: TrialDay) -> date:
     settings = study.settings
     prior = PaperPrior.fit(load_history(study, job.day, "paper").history, settings.prior.points)
     chosen = options(EstimatorOptions, settings.estimation)
-    scene = load_scene(study, job.day, prior)
-    results = experiments.run_trials(scene, job.trials, job.extra, chosen, settings.seed)
+    context = load_context(study, job.day, prior)
+    results = experiments.run_trials(context, job.trials, job.extra, chosen, settings.seed)
     buffer = io.BytesIO()
     pd.DataFrame(map(_row, results)).to_parquet(buffer)
     replace_file(job.path, buffer.getvalue())

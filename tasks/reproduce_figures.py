@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.stats import binomtest
 
 from resest.tasks import figures
-from resest_core.experiments import PUBLISHED, PUBLISHED_PERCENT
+from resest_core.evaluation.experiments import PUBLISHED, PUBLISHED_PERCENT
 
 
 def tables(trials: pd.DataFrame, success_tve: float) -> dict[str, pd.DataFrame]:

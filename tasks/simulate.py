@@ -11,8 +11,10 @@ from resest.tasks.lake import Stamp
 from resest.tasks.outcome import Outcome
 from resest.tasks.schemas import SCHEMAS, readings_schema, table_of
 from resest.tasks.study import Study, options
-from resest_core import twin, versions
-from resest_core.arrays import Complexes, Floats, Ints, digest
+from resest_core import versions
+from resest_core.array_types import Complexes, Floats, Ints
+from resest_core.digests import digest
+from resest_core.simulation import twin
 
 
 def recipe(study: Study, day: date) -> str:

@@ -15,7 +15,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from resest_core.arrays import BLANKS, Floats, Ints
+from resest_core.api.tables import BLANKS
+from resest_core.array_types import Floats, Ints
 from resest_core.errors import InputError
 
 NOT_DATA = (".", "~$", "readme", "license")  # how names begin that a folder's reader passes over
@@ -90,7 +91,7 @@ class Sheet:
         if len(wrong[mark]):
             raise fault(
                 int(wrong[mark][0]),
-                f"is not a number with the file's decimal mark ({mark!r}); mend or empty the cell",
+                f"is not a number with the file's decimal mark ({mark!r}); fix or empty the cell",
             )
         if not any(map(len, wrong.values())):  # every cell reads both ways
             marked = pc.match_substring_regex(text, "[.,]").fill_null(False).to_numpy(False)
@@ -224,7 +225,7 @@ def _ragged_columns(
             lines.append(first + reader.line_num - 1)
     except csv.Error as error:
         raise InputError(
-            f"{source}, line {first + reader.line_num - 1}: {error}; mend or remove the line, or "
+            f"{source}, line {first + reader.line_num - 1}: {error}; fix or remove the line, or "
             "fetch the file again if it was cut off"
         ) from None
     columns = [pa.array([row[c] for row in rows], pa.string()) for c in range(width)]

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from resest.tasks.spreadsheet import Sheet
-from resest_core.arrays import Floats, Ints
+from resest_core.array_types import Floats, Ints
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _STAMP = (

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from resest.conf.settings import GRID_FILES, Settings
 from resest.tasks.lake import MARKER, Lake
 from resest.tasks.spreadsheet import MAX_USER_FILE, read_file
-from resest_core.arrays import digest
+from resest_core.digests import digest
 from resest_core.errors import InputError
 
 if TYPE_CHECKING:
-    from resest_core.measurement import MeasurementModel
+    from resest_core.measurement.model import MeasurementModel
 
 Options = TypeVar("Options")
 
@@ -82,7 +82,7 @@ class Study:
 
 @lru_cache(maxsize=2)
 def load_model(path: Path) -> "MeasurementModel":
-    from resest_core.measurement import MeasurementModel
+    from resest_core.measurement.model import MeasurementModel
     from resest_core.priors.storage import arrays_from_bytes
 
     return MeasurementModel.from_arrays(arrays_from_bytes(path.read_bytes()))

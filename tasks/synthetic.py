@@ -12,8 +12,9 @@ import pandas as pd
 from resest.tasks.days import DAY, NEW_YORK, start_of
 from resest.tasks.lake import replace_file
 from resest.tasks.nyiso.datasets import FORECAST, LOAD, PRICES, ZONES
-from resest_core.arrays import Floats, Ints, generator
-from resest_core.twin import TwinOptions, drift
+from resest_core.array_types import Floats, Ints
+from resest_core.digests import generator
+from resest_core.simulation.twin import TwinOptions, drift
 
 _LEVELS = np.array(TwinOptions().reference_loads_mw)
 _SWINGS = np.array([0.8, 1.1, 0.9, 0.4, 1.1, 1.0, 1.1, 1.3, 1.2, 1.2, 1.4])

@@ -9,11 +9,11 @@ from resest.tasks.days import DAY, days_from
 from resest.tasks.fingerprints import section
 from resest.tasks.study import Study, options
 from resest.tasks.tracking.plots import training_plots
-from resest_core.arrays import digest
+from resest_core.digests import digest
 from resest_core.errors import InputError
+from resest_core.identification.history import History
+from resest_core.identification.screening import Finding, screened_history
 from resest_core.priors import storage
-from resest_core.priors.history import History
-from resest_core.priors.screening import Finding, screened_history
 from resest_core.priors.training import FEWEST_SNAPSHOTS, PriorOptions, train
 
 
@@ -56,8 +56,8 @@ def load_history(study: Study, day: date, kind: str) -> Window:
     seconds, readings = frames.readings(lake, model, days)
     ingest = f"run `resest ingest --start {days[0]} --end {days[-1]}`"
     if len(seconds) < FEWEST_SNAPSHOTS:
-        mend = ingest if study.simulated else f"add exports to {study.settings.readings.folder}"
-        raise InputError(f"no prior: the lake has too few readings in the days before; {mend}")
+        fix = ingest if study.simulated else f"add exports to {study.settings.readings.folder}"
+        raise InputError(f"no prior: the lake has too few readings in the days before; {fix}")
     auxiliary = frames.auxiliary(lake, days, seconds)
     if kind == "paper":
         auxiliary = auxiliary[frames.PRICE_COLUMNS]

@@ -13,10 +13,10 @@ from pyarrow import csv as arrow_csv
 from resest.tasks.lake import replace_file
 from resest.tasks.spreadsheet import MAX_USER_FILE, Sheet, key, read_file, read_sheet
 from resest.tasks.stamps import read_stamps
-from resest_core import tables
+from resest_core.api import tables
 from resest_core.errors import InputError, InputWarning
-from resest_core.grid import Grid
-from resest_core.meters import COLUMNS, Meters, parse_meters
+from resest_core.grid.grid import Grid
+from resest_core.measurement.meters import COLUMNS, Meters, parse_meters
 
 _TIME_NAMES = ("time", "timestamp", "datetime")
 _FORMULA = r"^[=+\-@\t\r]"

@@ -67,16 +67,16 @@ def history(study):
 
 @pytest.fixture(scope="session")
 def prior(history):
-    from resest_core.priors.calibrated import CalibratedPrior
+    from resest_core.priors.calibrated.prior import CalibratedPrior
 
     return CalibratedPrior.fit(history, 500)
 
 
 @pytest.fixture(scope="session")
-def scene(study, prior):
-    from resest.tasks.replay import load_scene
+def context(study, prior):
+    from resest.tasks.replay import load_context
 
-    return load_scene(study, world.DAYS[0], prior)
+    return load_context(study, world.DAYS[0], prior)
 
 
 @pytest.fixture(scope="session")

@@ -12,9 +12,9 @@ import pytest
 from resest.conf.settings import load_settings
 from resest.flows import cli
 from resest.tasks.schemas import SCHEMAS
-from resest_core.attacks import KINDS, Scenario
 from resest_core.estimators import ESTIMATORS
 from resest_core.estimators.base import Status
+from resest_core.simulation.scenarios import KINDS, Scenario
 from tests import world
 from tests.exports import with_measurements
 from tests.world import DAYS, ROOT
@@ -65,7 +65,7 @@ def test_commands(page, folder, source, prefect_url, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_examples(page, folder, export, scene, capsys):
+def test_python_examples(page, folder, export, context, capsys):
     now = export.readings.iloc[0]
     names = vars(export) | {
         "net": with_measurements(pn.case_ieee30(), export.meters, now.to_numpy()),
@@ -75,9 +75,9 @@ def test_python_examples(page, folder, export, scene, capsys):
         for block in blocks(page, "python"):
             exec(block, names)
         if page.name == "architecture.md":
-            frozen = Scenario.parse("freeze").apply(scene, 0).readings
-            assert (frozen != scene.readings).any()
-            assert ESTIMATORS["base-case"](scene.model)(frozen[0], None).status == "ok"
+            frozen = Scenario.parse("freeze").apply(context, 0).readings
+            assert (frozen != context.readings).any()
+            assert ESTIMATORS["base-case"](context.model)(frozen[0], None).status == "ok"
         else:
             assert capsys.readouterr().out
 

@@ -2,9 +2,9 @@
 
 from resest_core.errors import InputError
 from resest_core.estimators.base import Estimator
-from resest_core.estimators.bayes import Bayes
+from resest_core.estimators.bayes.estimator import Bayes
+from resest_core.estimators.l1.rwl1 import ReweightedL1, ReweightedL1WithPrior
 from resest_core.estimators.prior_only import PriorOnly
-from resest_core.estimators.rwl1 import ReweightedL1, ReweightedL1WithPrior
 from resest_core.estimators.wls import LargestNormalisedResidual, WeightedLeastSquares
 
 ESTIMATORS: dict[str, type[Estimator]] = {

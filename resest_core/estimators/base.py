@@ -8,12 +8,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from resest_core.arrays import Bools, Floats, Ints
+from resest_core.array_types import Bools, Floats, Ints
 from resest_core.errors import InputError
-from resest_core.kernels import ac
-from resest_core.measurement import MeasurementModel
-from resest_core.observability import unobservable_states
-from resest_core.priors.belief import Belief, chi_square
+from resest_core.grid import ac
+from resest_core.linalg.statistics import chi_square
+from resest_core.measurement.model import MeasurementModel
+from resest_core.measurement.observability import unobservable_states
+from resest_core.priors.prediction import PriorPrediction
 
 
 class Status(StrEnum):
@@ -40,7 +41,7 @@ class EstimatorOptions:
 
 
 @dataclass(eq=False)
-class Estimate:
+class SnapshotEstimate:
     """`score` grows with the suspicion of a channel, and is NaN where the channel was silent."""
 
     state: Floats
@@ -64,13 +65,13 @@ class Snapshot:
     readings: Floats
     sigma: Floats
     virtual: Bools
-    given_belief: Belief | None
+    given_prediction: PriorPrediction | None
 
     @property
-    def belief(self) -> Belief:
-        if self.given_belief is None:
+    def prediction(self) -> PriorPrediction:
+        if self.given_prediction is None:
             raise InputError("this estimator needs a prior")
-        return self.given_belief
+        return self.given_prediction
 
 
 class Estimator(ABC):
@@ -85,7 +86,9 @@ class Estimator(ABC):
         self.model, self.options = model, options or EstimatorOptions()
         self._unobserved = unobservable_states(model.rows, model.grid.base_state)
 
-    def __call__(self, readings: Floats, belief: Belief | None, seconds: int = 0) -> Estimate:
+    def __call__(
+        self, readings: Floats, prediction: PriorPrediction | None, seconds: int = 0
+    ) -> SnapshotEstimate:
         """Estimate from (channels,) readings, NaN where silent."""
         model, present = self.model, np.isfinite(readings)
         rows, complete = ac.select(model.rows, present), present.all()
@@ -96,7 +99,7 @@ class Estimator(ABC):
             readings[present],
             model.sigma[present],
             model.virtual[present],
-            belief,
+            prediction,
         )
         unobserved = (
             self._unobserved if complete else unobservable_states(rows, model.grid.base_state)
@@ -114,20 +117,20 @@ class Estimator(ABC):
         return estimate
 
     def run(
-        self, readings: Floats, beliefs: Sequence[Belief | None], seconds: Ints
-    ) -> list[Estimate]:
-        return [self(*interval) for interval in zip(readings, beliefs, seconds, strict=True)]
+        self, readings: Floats, predictions: Sequence[PriorPrediction | None], seconds: Ints
+    ) -> list[SnapshotEstimate]:
+        return [self(*interval) for interval in zip(readings, predictions, seconds, strict=True)]
 
     @abstractmethod
-    def solve(self, snapshot: Snapshot) -> Estimate:
+    def solve(self, snapshot: Snapshot) -> SnapshotEstimate:
         """The estimate, with one score and flag for each channel of the snapshot."""
 
-    def solve_unobservable(self, snapshot: Snapshot) -> Estimate:
+    def solve_unobservable(self, snapshot: Snapshot) -> SnapshotEstimate:
         return self.failure(snapshot, Status.UNOBSERVABLE)
 
-    def failure(self, snapshot: Snapshot, status: Status) -> Estimate:
+    def failure(self, snapshot: Snapshot, status: Status) -> SnapshotEstimate:
         size = len(snapshot.readings)
-        return Estimate(
+        return SnapshotEstimate(
             np.full(self.model.grid.n_states, np.nan),
             status,
             np.full(size, np.nan),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from resest_core.estimators.base import Estimate, Estimator, Snapshot, Status
+from resest_core.estimators.base import Estimator, Snapshot, SnapshotEstimate, Status
 
 
 class PriorOnly(Estimator):
@@ -10,14 +10,16 @@ class PriorOnly(Estimator):
 
     uses_prior = True
 
-    def solve(self, snapshot: Snapshot) -> Estimate:
-        belief, present = snapshot.belief, snapshot.present
-        score = np.abs(snapshot.readings - belief.mean[present]) / belief.deviation[present]
+    def solve(self, snapshot: Snapshot) -> SnapshotEstimate:
+        prediction, present = snapshot.prediction, snapshot.present
+        score = np.abs(snapshot.readings - prediction.mean[present]) / prediction.deviation[present]
         flagged = (score > self.flag_threshold(snapshot)) & ~snapshot.virtual
-        deviation = np.sqrt(belief.spread * belief.errors.state_variance)
-        return Estimate(belief.state, Status.OK, score, flagged, bool(flagged.any()), deviation)
+        deviation = np.sqrt(prediction.spread * prediction.errors.state_variance)
+        return SnapshotEstimate(
+            prediction.state, Status.OK, score, flagged, bool(flagged.any()), deviation
+        )
 
-    def solve_unobservable(self, snapshot: Snapshot) -> Estimate:
+    def solve_unobservable(self, snapshot: Snapshot) -> SnapshotEstimate:
         estimate = self.solve(snapshot)
         estimate.status = Status.PRIOR_CARRIED
         return estimate

@@ -8,10 +8,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from resest_core.arrays import Arrays, Floats
-from resest_core.measurement import MeasurementModel
-from resest_core.priors.belief import Belief
-from resest_core.priors.history import History
+from resest_core.array_types import Arrays, Floats
+from resest_core.identification.history import History
+from resest_core.measurement.model import MeasurementModel
+from resest_core.priors.prediction import PriorPrediction
 from resest_core.schema import Schema, same_names
 
 
@@ -29,8 +29,8 @@ class Prior(ABC):
         """`points` is the size of the sparsified set that the kernel is built on."""
 
     @abstractmethod
-    def predict(self, auxiliary: pd.DataFrame) -> list[Belief]:
-        """One belief for each row, indexed by UTC time. A missing value widens the belief."""
+    def predict(self, auxiliary: pd.DataFrame) -> list[PriorPrediction]:
+        """One prediction for each row, indexed by UTC time. A missing value widens it."""
 
     def typical_auxiliary(self) -> pd.DataFrame:
         """Every column at its median, on a weekday noon."""
@@ -83,8 +83,3 @@ def usable_columns(auxiliary: pd.DataFrame) -> list[str]:
     while columns and known[columns].all(axis=1).mean() < 0.5:
         columns.pop(0)
     return [name for name in auxiliary.columns if name in columns]
-
-
-def evenly(total: int, most: int) -> np.ndarray:
-    """At most `most` indices, spread evenly over `total`."""
-    return np.linspace(0, total - 1, min(most, total)).round().astype(int)

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import eigh
 
-from resest_core.arrays import Floats, Ints, generator
-from resest_core.kernels import ac
-from resest_core.kernels.sparse import gain, row_variances
-from resest_core.measurement import MeasurementModel
-from resest_core.priors import plausibility
-from resest_core.priors.belief import LEVELS, Calibration, Errors
+from resest_core.array_types import Floats, Ints
+from resest_core.digests import generator
+from resest_core.grid import ac
+from resest_core.linalg.sparse import gain, row_variances
+from resest_core.measurement.model import MeasurementModel
+from resest_core.priors import alarm_statistics
+from resest_core.priors.prediction import LEVELS, Calibration, PriorCovariance
 
 _SHRINKAGES = (0.03, 0.1, 0.25, 0.5, 0.9)
 _FOLDS = 6
@@ -40,8 +41,10 @@ class Linearisation:
     def to_channels(self, covariance: Floats) -> Floats:
         return row_variances(self._jacobian, self.to_states(covariance))
 
-    def errors(self, covariance: Floats, calibration: Calibration) -> Errors:
-        return Errors(covariance, self.noise(), np.diag(self.to_states(covariance)), calibration)
+    def errors(self, covariance: Floats, calibration: Calibration) -> PriorCovariance:
+        return PriorCovariance(
+            covariance, self.noise(), np.diag(self.to_states(covariance)), calibration
+        )
 
 
 def calibrate(
@@ -52,7 +55,7 @@ def calibrate(
     The residuals hold the meters' noise as well as the prior's error, so the noise's covariance
     is taken off. Distances are measured on each fold under the covariance of the others.
     """
-    model, loads = linear.model, plausibility.load_setpoints(linear.model.grid)
+    model, loads = linear.model, alarm_statistics.load_setpoints(linear.model.grid)
     noise = linear.noise(np.isfinite(misses).mean(axis=0).clip(1e-3))
     folds = np.array_split(residuals, _FOLDS)
     ages = (seconds[-1] - seconds) / (seconds[-1] - seconds[0])
@@ -66,13 +69,13 @@ def calibrate(
     for fold, moments in zip(folds, others, strict=True):
         signal, basis = _signal(moments, noise, shrinkage)
         whitened, precision = fold @ basis, (basis / (signal + _FLOOR + 1)) @ basis.T
-        apparent.append(plausibility.distance(fold, precision))
+        apparent.append(alarm_statistics.distance(fold, precision))
         # The truth is never seen. Draws of it, given each residual, have its distribution.
         share = signal / (signal + 1)
         draws = share * whitened + np.sqrt(share) * rng.standard_normal(fold.shape)
         true.append((draws**2 / (signal + _FLOOR)).sum(axis=1))
         standing += [precision] * len(fold)
-        transfer += [plausibility.largest_transfer(row, precision, loads) for row in fold]
+        transfer += [alarm_statistics.largest_transfer(row, precision, loads) for row in fold]
 
     covariance = covariance_of(sums.sum(axis=0) / sizes.sum(), noise, shrinkage)
     variances = linear.to_channels(covariance) + model.sigma**2
@@ -117,16 +120,16 @@ def _jumps(
     residuals: Floats, seconds: Ints, noise: Floats, precisions: Sequence[Floats], loads: Ints
 ) -> tuple[Floats, Floats]:
     here = np.arange(len(seconds))
-    first = np.searchsorted(seconds, seconds - plausibility.MEMORY_SECONDS)
-    first = np.maximum(first, here - plausibility.MEMORY_INTERVALS)
+    first = np.searchsorted(seconds, seconds - alarm_statistics.MEMORY_SECONDS)
+    first = np.maximum(first, here - alarm_statistics.MEMORY_INTERVALS)
     recent = {t: residuals[first[t] : t] for t in here[first < here]}
     if len(recent) < 500:  # too few, or too far apart, to know how rare a jump is
         return np.zeros(0), np.zeros(0)
-    changes = np.array([plausibility.change(residuals[t], past) for t, past in recent.items()])
+    changes = np.array([alarm_statistics.change(residuals[t], past) for t, past in recent.items()])
     covariance = covariance_of(changes.T @ changes / len(changes), noise, 0.1) + noise
     sudden = np.linalg.inv(covariance)
     sizes = [
-        plausibility.jump(residuals[t], past, precisions[t], sudden, loads)
+        alarm_statistics.jump(residuals[t], past, precisions[t], sudden, loads)
         for t, past in recent.items()
     ]
     return np.quantile(sizes, LEVELS), covariance

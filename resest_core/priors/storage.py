@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from resest_core.arrays import Arrays
+from resest_core.array_types import Arrays
 from resest_core.errors import InputError
-from resest_core.measurement import MeasurementModel
+from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.base import Prior
 from resest_core.priors.kinds import PRIORS
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from resest_core.arrays import Floats, Ints
+from resest_core.array_types import Floats, Ints
 from resest_core.errors import InputError
-from resest_core.kernels import ac
+from resest_core.grid import ac
+from resest_core.identification.history import History
 from resest_core.priors.base import Prior
-from resest_core.priors.history import History
 from resest_core.priors.kinds import PRIORS
 
 FEWEST_SNAPSHOTS = 100
@@ -87,18 +87,20 @@ def train(history: History, options: PriorOptions) -> Trained:
 
 
 def _validate(prior: Prior, earlier: History, later: History) -> Validation:
-    model, beliefs = later.model, prior.predict(later.auxiliary)
+    model, predictions = later.model, prior.predict(later.auxiliary)
     hourly = pd.DataFrame(earlier.readings).groupby(earlier.auxiliary.index.hour).mean()
     baseline = hourly.reindex(later.auxiliary.index.hour).fillna(hourly.mean())
     inside = []
-    for belief, readings in zip(beliefs, later.readings, strict=True):
-        distance, size = belief.meter_distance(readings), int(np.isfinite(readings).sum())
-        inside.append([distance <= belief.meter_radius(level, size) for level in COVERAGE_LEVELS])
+    for prediction, readings in zip(predictions, later.readings, strict=True):
+        distance, size = prediction.meter_distance(readings), int(np.isfinite(readings).sum())
+        inside.append(
+            [distance <= prediction.meter_radius(level, size) for level in COVERAGE_LEVELS]
+        )
     return Validation(
         later.seconds,
         later.readings,
-        np.array([belief.mean for belief in beliefs]),
-        np.array([belief.deviation for belief in beliefs]),
+        np.array([prediction.mean for prediction in predictions]),
+        np.array([prediction.deviation for prediction in predictions]),
         baseline.to_numpy(),
         np.where((model.rows.kind == ac.POWER) & ~model.virtual, model.grid.base_mva, np.nan),
         np.mean(inside, axis=0),

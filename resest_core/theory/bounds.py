@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from resest_core.errors import InputError
-from resest_core.priors.belief import chi_square
+from resest_core.linalg.statistics import chi_square
 from resest_core.theory.matrices import coding_matrix, vector
 
 

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from resest_core.arrays import Floats
+from resest_core.array_types import Floats
 from resest_core.errors import InputError
 from resest_core.theory.matrices import (
     MOST_SUBSETS,

@@ -7,7 +7,7 @@ from math import comb
 import numpy as np
 from numpy.typing import ArrayLike
 
-from resest_core.arrays import Floats, Ints
+from resest_core.array_types import Floats, Ints
 from resest_core.errors import InputError
 
 MOST_SUBSETS = 1_000_000

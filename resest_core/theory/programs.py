@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from resest_core.arrays import Floats
+from resest_core.array_types import Floats
 
 
 class LeastL1:

@@ -13,7 +13,8 @@ from resest.tasks.lake import Stamp
 from resest.tasks.nyiso.datasets import FORECAST, LOAD, PRICES, ZONES, Dataset
 from resest.tasks.nyiso.parse import Records
 from resest.tasks.schemas import SCHEMAS, table_of
-from resest_core.arrays import Bools, Floats, Ints, digest
+from resest_core.array_types import Bools, Floats, Ints
+from resest_core.digests import digest
 
 QUALITY = ("ok", "empty", "zero", "negative", "spike")
 # Real zones halve within minutes when a smelter drops off, and double as a storm passes.

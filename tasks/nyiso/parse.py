@@ -8,8 +8,8 @@ from resest.tasks.days import NEW_YORK
 from resest.tasks.nyiso.datasets import FORECAST, LOAD, PRICES, ZONES, Dataset
 from resest.tasks.spreadsheet import Sheet, key, read_sheet
 from resest.tasks.stamps import read_stamps
-from resest_core import clock
-from resest_core.arrays import Floats, Ints
+from resest_core.api import clock
+from resest_core.array_types import Floats, Ints
 from resest_core.errors import InputError, listing
 
 _ZONE_INDEX = {key(zone): index for index, zone in enumerate(ZONES)}

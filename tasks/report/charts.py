@@ -12,7 +12,7 @@ from sklearn.metrics import precision_recall_curve
 from resest.tasks import figures
 from resest.tasks.report.contents import Contents
 from resest.tasks.totals import read_days
-from resest_core.priors.base import evenly
+from resest_core.linalg.statistics import evenly
 
 _MOST_METERS = 120
 _MOST_LABELS = 30

@@ -9,8 +9,8 @@ from resest.tasks import figures
 from resest.tasks.report.charts import bus_errors
 from resest.tasks.report.contents import Contents
 from resest.tasks.study import load_model
-from resest_core.arrays import Floats
-from resest_core.grid import Grid
+from resest_core.array_types import Floats
+from resest_core.grid.grid import Grid
 
 _MOST_LABELS = 60
 

@@ -10,7 +10,7 @@ from resest.tasks.days import DAY, start_of
 from resest.tasks.totals import read_days
 from resest.tasks.tracking.plots import health_plot
 from resest.tasks.tracking.store import NOTE, Tracking
-from resest_core.arrays import digest
+from resest_core.digests import digest
 
 _NAME = "night by night"
 _EPOCH = date(1970, 1, 1)

@@ -19,7 +19,7 @@ from resest.tasks.tracking.packaging import PRIOR_FOLDER, save_model
 from resest.tasks.tracking.store import NOTE, Tracking
 from resest.tasks.train import FittedPrior
 from resest_core import versions
-from resest_core.arrays import digest
+from resest_core.digests import digest
 from resest_core.errors import InputError
 from resest_core.priors import storage
 

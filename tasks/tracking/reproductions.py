@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from resest.tasks.tracking.store import NOTE, Tracking
-from resest_core.arrays import digest
+from resest_core.digests import digest
 
 
 def log_reproduction(

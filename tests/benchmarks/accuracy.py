@@ -22,18 +22,19 @@ from resest.tasks import frames
 from resest.tasks.days import days_from
 from resest.tasks.figures import in_order
 from resest.tasks.lake import Lake
-from resest.tasks.replay import load_scene
+from resest.tasks.replay import load_context
 from resest.tasks.study import Study
 from resest.tasks.totals import percent, read_days, totals
 from resest.tasks.tracking.registry import Registry
 from resest.tasks.tracking.store import Tracking
 from resest.tasks.train import load_history
-from resest_core.attacks import Scenario
-from resest_core.estimators import ESTIMATORS, concert
+from resest_core.estimators import ESTIMATORS
+from resest_core.estimators.bayes import coordinated
+from resest_core.grid.grid import total_vector_error
 from resest_core.priors import storage
-from resest_core.priors.calibrated import CalibratedPrior
-from resest_core.priors.paper import PaperPrior
-from resest_core.scoring import total_vector_error
+from resest_core.priors.calibrated.prior import CalibratedPrior
+from resest_core.priors.paper.prior import PaperPrior
+from resest_core.simulation.scenarios import Scenario
 from tests.benchmarks.markdown import print_table
 
 
@@ -78,17 +79,18 @@ def prior(study, days):
             "paper": PaperPrior.fit(load_history(study, day, "paper").history, 500),
         }
         for kind, fitted in priors.items():
-            scene = load_scene(study, day, fitted)
-            truth = model.power_flow.setpoints(scene.states)
-            for belief, readings, setpoints in zip(
-                scene.beliefs, scene.readings, truth, strict=True
+            context = load_context(study, day, fitted)
+            truth = model.power_flow.setpoints(context.states)
+            for prediction, readings, setpoints in zip(
+                context.predictions, context.readings, truth, strict=True
             ):
-                square = np.mean((model.grid.base_mva * (belief.mean - readings)[power]) ** 2)
+                square = np.mean((model.grid.base_mva * (prediction.mean - readings)[power]) ** 2)
                 state = [
-                    belief.state_distance(setpoints) <= belief.state_radius(p) for p in (0.9, 0.99)
+                    prediction.state_distance(setpoints) <= prediction.state_radius(p)
+                    for p in (0.9, 0.99)
                 ]
                 meters = [
-                    belief.meter_distance(readings) <= belief.meter_radius(p, len(readings))
+                    prediction.meter_distance(readings) <= prediction.meter_radius(p, len(readings))
                     for p in (0.9, 0.99)
                 ]
                 found[kind].append([square, *state, *meters])
@@ -139,21 +141,25 @@ def ingredients(study, days):
             "meters false in concert": (full, "bayes", True),
         }
         for step, (fitted, name, in_concert) in steps.items():
-            scene = load_scene(study, day, fitted)
-            with patch.object(concert, "_fit", concert._fit if in_concert else lambda *_: None):
+            context = load_context(study, day, fitted)
+            with patch.object(
+                coordinated, "_fit", coordinated._fit if in_concert else lambda *_: None
+            ):
                 for attack in attacks:
-                    found[step, attack] += _successes(scene, attack, name)
+                    found[step, attack] += _successes(context, attack, name)
     rows = [
         (step, *(percent(np.mean(found[step, attack])) for attack in attacks)) for step in steps
     ]
     print_table([("adding", *attacks), *rows])
 
 
-def _successes(scene, attack, name):
-    falsified, estimator = Scenario.parse(attack).apply(scene, 0), ESTIMATORS[name](scene.model)
+def _successes(context, attack, name):
+    falsified, estimator = Scenario.parse(attack).apply(context, 0), ESTIMATORS[name](context.model)
     rows = np.flatnonzero(falsified.episode >= 0)[::2]
-    states = np.array([estimator(falsified.readings[t], scene.beliefs[t]).state for t in rows])
-    return list(total_vector_error(scene.model.grid, states, scene.states[rows]) <= 0.01)
+    states = np.array(
+        [estimator(falsified.readings[t], context.predictions[t]).state for t in rows]
+    )
+    return list(total_vector_error(context.model.grid, states, context.states[rows]) <= 0.01)
 
 
 if __name__ == "__main__":

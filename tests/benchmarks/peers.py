@@ -19,16 +19,17 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 from resest.flows import cli, own_files
 from resest.tasks import frames
 from resest.tasks.days import DAY, days_from
-from resest.tasks.replay import load_scene
+from resest.tasks.replay import load_context
 from resest.tasks.train import load_history
-from resest_core import save_prior, twin
-from resest_core.attacks import Scenario
+from resest_core import save_prior
 from resest_core.estimators import ESTIMATORS
 from resest_core.estimators.base import EstimatorOptions
-from resest_core.network import named_network
-from resest_core.priors.calibrated import CalibratedPrior
-from resest_core.priors.gp import SharedKernelGP
-from resest_core.priors.paper import PaperPrior
+from resest_core.grid.from_pandapower import named_network
+from resest_core.priors.calibrated.prior import CalibratedPrior
+from resest_core.priors.paper.gp import SharedKernelGP
+from resest_core.priors.paper.prior import PaperPrior
+from resest_core.simulation import twin
+from resest_core.simulation.scenarios import Scenario
 from tests import world
 from tests.benchmarks import grid_model
 from tests.exports import COLUMNS, voltages, with_measurements
@@ -79,25 +80,28 @@ def case(folder, name):
     study = world.simulated_study(folder / name, world.NYISO / "archive", wanted, config)
     prior = CalibratedPrior.fit(load_history(study, THE_DAY, "calibrated").history, 500)
     save_prior(prior, folder / name / "model")
-    scene = load_scene(study, THE_DAY, prior)
+    context = load_context(study, THE_DAY, prior)
     return SimpleNamespace(
-        name=name, study=study, model=study.model, scene=scene, folder=folder / name
+        name=name, study=study, model=study.model, context=context, folder=folder / name
     )
 
 
 def success(c, estimated, at=slice(None)):
-    true = c.model.grid.voltages(c.scene.states[at])
+    true = c.model.grid.voltages(c.context.states[at])
     errors = np.abs(np.reshape(estimated, true.shape) / true - 1).max(axis=1)
     return f"{100 * (errors <= 0.01).mean():.0f}%"
 
 
 def algorithm_1(c):
-    readings, at = Scenario.parse("sensor-bias:0.3").apply(c.scene, 0).readings, slice(0, None, 4)
+    readings, at = Scenario.parse("sensor-bias:0.3").apply(c.context, 0).readings, slice(0, None, 4)
     found = []
     for solver in ("fast", "cvxpy"):
         estimator = ESTIMATORS["rwl1-prior"](c.model, EstimatorOptions(solver=solver))
         seconds, estimates = timed(
-            lambda e=estimator: e.run(readings[at], c.scene.beliefs[at], c.scene.seconds[at]), 2
+            lambda e=estimator: e.run(
+                readings[at], c.context.predictions[at], c.context.seconds[at]
+            ),
+            2,
         )
         found.append(
             (
@@ -119,9 +123,9 @@ def snapshots(c, scenario, peers):
     """`resest estimate` on a day's CSV files, reading and writing included."""
     meters, values = (
         c.model.meters,
-        c.model.to_meters(Scenario.parse(scenario).apply(c.scene, 0).readings),
+        c.model.to_meters(Scenario.parse(scenario).apply(c.context, 0).readings),
     )
-    auxiliary = frames.day_auxiliary(c.study.lake, THE_DAY, c.scene.seconds).rename_axis("time")
+    auxiliary = frames.day_auxiliary(c.study.lake, THE_DAY, c.context.seconds).rename_axis("time")
     auxiliary.to_csv(c.folder / "auxiliary.csv")
     pd.DataFrame(values, auxiliary.index, meters.name).to_csv(c.folder / "readings.csv")
     files = [
@@ -172,11 +176,11 @@ def snapshots(c, scenario, peers):
 
 
 def batch_wls(c):
-    theirs, found = timed(grid_model.batch_estimator(c.model, c.scene.readings))
+    theirs, found = timed(grid_model.batch_estimator(c.model, c.context.readings))
     for name in ("wls", "bayes"):
         estimator = ESTIMATORS[name](c.model)
         ours, estimates = timed(
-            lambda e=estimator: e.run(c.scene.readings, c.scene.beliefs, c.scene.seconds)
+            lambda e=estimator: e.run(c.context.readings, c.context.predictions, c.context.seconds)
         )
         right = success(c, c.model.grid.voltages(np.array([e.state for e in estimates])))
         yield row(
@@ -189,13 +193,13 @@ def batch_wls(c):
 
 
 def power_flow(c):
-    model, scene, net = c.model, c.scene, named_network(c.name)
+    model, context, net = c.model, c.context, named_network(c.name)
     ours, states = timed(
-        lambda: twin.true_states(model, scene.seconds, scene.loads, twin.TwinOptions(), 0)
+        lambda: twin.true_states(model, context.seconds, context.loads, twin.TwinOptions(), 0)
     )
     generation = model.measure(states)[:, net.gen.bus] * -100
     for position, bus in enumerate(net.gen.bus):
-        generation[:, position] += 100 * scene.loads[:, model.grid.load_node == bus].real.sum(
+        generation[:, position] += 100 * context.loads[:, model.grid.load_node == bus].real.sum(
             axis=1
         )
     held = np.abs(model.grid.voltages(states))
@@ -205,8 +209,8 @@ def power_flow(c):
         found = []
         for t in range(len(states)):
             net.load["p_mw"], net.load["q_mvar"] = (
-                100 * scene.loads[t].real,
-                100 * scene.loads[t].imag,
+                100 * context.loads[t].real,
+                100 * context.loads[t].imag,
             )
             net.gen["p_mw"], net.gen["vm_pu"], net.ext_grid["vm_pu"] = (
                 generation[t],

@@ -3,9 +3,9 @@ import pytest
 from resest.conf.settings import SettingsError, lake_path, load_settings
 from resest.tasks.study import options
 from resest_core.estimators.base import EstimatorOptions
+from resest_core.evaluation.scoring import ScoreOptions
 from resest_core.priors.training import PriorOptions
-from resest_core.scoring import ScoreOptions
-from resest_core.twin import TwinOptions
+from resest_core.simulation.twin import TwinOptions
 
 
 @pytest.mark.parametrize(

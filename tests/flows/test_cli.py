@@ -19,7 +19,7 @@ from resest import flows
 from resest.flows import cli
 from resest.tasks import frames
 from resest.tasks.days import DAY, days_from
-from resest_core.kernels.jit import cache_folder
+from resest_core.linalg.jit import cache_folder
 from tests import world
 from tests.exports import meter_table, voltages
 from tests.world import DAYS, ROOT

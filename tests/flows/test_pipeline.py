@@ -115,7 +115,7 @@ def test_the_champion_only_moves_forward_and_a_rejected_prior_never_serves(lake,
     assert "uses the prior for 2018-03-11, 1 day old" in " ".join(outcome.warnings)
 
 
-def test_a_moved_lakes_models_load_and_predict(lake, backfilled, scene):
+def test_a_moved_lakes_models_load_and_predict(lake, backfilled, context):
     tracking = world.tracking(lake)
     version = tracking.client.get_model_version_by_alias("resest-prior", "champion")
     assert version.source.startswith(lake.as_uri())
@@ -125,10 +125,10 @@ def test_a_moved_lakes_models_load_and_predict(lake, backfilled, scene):
         loaded = mlflow.pyfunc.load_model("models:/resest-prior@champion")
     finally:
         mlflow.set_tracking_uri(None)
-    seconds, readings = frames.readings(Lake(lake), scene.model, [DAYS[1]])
+    seconds, readings = frames.readings(Lake(lake), context.model, [DAYS[1]])
     auxiliary = frames.day_auxiliary(Lake(lake), DAYS[1], seconds).tz_convert(None)
     predicted = loaded.predict(auxiliary.reset_index(names="time"))
-    assert np.sqrt(np.mean((predicted[scene.model.meters.name].to_numpy() - readings) ** 2)) < 5
+    assert np.sqrt(np.mean((predicted[context.model.meters.name].to_numpy() - readings) ** 2)) < 5
     run = tracking.client.get_run(version.run_id)
     assert run.data.params["window_end"] == "2018-03-10" and run.data.params["data_digest"]
     assert {"rmse_mw", "baseline_rmse_mw", "coverage_90"} <= run.data.metrics.keys()

@@ -12,7 +12,7 @@ from pandapower.converter.matpower import to_mpc
 from resest.tasks.grid_file import load_grid
 from resest.tasks.user_files import read_meters, read_timed, write_csv
 from resest_core.errors import InputError, InputWarning
-from resest_core.network import compile_grid
+from resest_core.grid.from_pandapower import compile_grid
 
 
 @pytest.mark.parametrize("make", [pn.case14, pn.mv_oberrhein, pn.create_cigre_network_lv])

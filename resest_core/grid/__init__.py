@@ -1,0 +1,4 @@
+"""The network as arrays, its AC equations and its power flow.
+
+Nothing here knows of meters.
+"""

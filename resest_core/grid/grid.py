@@ -1,0 +1,107 @@
+"""A network reduced to the arrays that estimation needs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from resest_core.array_types import Bools, Complexes, Floats, Ints, Strings
+
+PQ, PV, SLACK = 1, 2, 3
+SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv")}
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Admittances and the base case, in per unit and radians.
+
+    A *node* is an electrical point. Buses joined by closed switches share one, and the open end
+    of a line or the star point of a transformer is a node with no bus. The *state* is the angle
+    of every node but one reference for each island, then the magnitude of every node.
+    """
+
+    base_mva: float
+    buses: Ints  # pandapower's index of each supplied bus
+    bus_node: Ints
+    bus_injects: Bools  # whether a load or a source is connected
+    bus_position: Floats  # (buses, 2), NaN where the network has no coordinates
+    admittance: Complexes  # (nodes, nodes)
+    shunt: Complexes  # (nodes,)
+    node_type: Ints
+    reference: Bools
+    base_voltage: Complexes
+    # Branch ends, named "line 3 from": the current is own · V[node] + mutual · V[other].
+    end_name: Strings
+    end_node: Ints
+    end_other: Ints
+    end_own: Complexes
+    end_mutual: Complexes
+    dead: Strings  # elements that exist but are out of service or unsupplied, as "line 4"
+    load_node: Ints
+    load_power: Complexes
+    source_node: Ints
+    source_power: Floats
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.node_type)
+
+    @cached_property
+    def n_angles(self) -> int:
+        return int((~self.reference).sum())
+
+    @property
+    def n_states(self) -> int:
+        return self.n_angles + self.n_nodes
+
+    @cached_property
+    def angle_index(self) -> Ints:
+        """Where each node's angle stands in the state; -1 for a reference."""
+        return np.where(self.reference, -1, np.cumsum(~self.reference) - 1)
+
+    @cached_property
+    def state_node(self) -> Ints:
+        return np.concatenate([np.flatnonzero(~self.reference), np.arange(self.n_nodes)])
+
+    @cached_property
+    def base_state(self) -> Floats:
+        angles = np.angle(self.base_voltage)[~self.reference]
+        return np.concatenate([angles, np.abs(self.base_voltage)])
+
+    @cached_property
+    def state_names(self) -> list[str]:
+        bus_of = dict(zip(self.bus_node[::-1].tolist(), self.buses[::-1].tolist(), strict=True))
+        return [
+            f"{'va' if index < self.n_angles else 'vm'}_"
+            + (f"bus_{bus_of[node]}" if node in bus_of else f"inner_node_{node}")
+            for index, node in enumerate(self.state_node.tolist())
+        ]
+
+    def by_bus(self, values: Floats, at_reference: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """Split (..., states) into the magnitude part and the angle part of each bus."""
+        angles = np.empty((*values.shape[:-1], self.n_nodes))
+        angles[...] = at_reference
+        angles[..., ~self.reference] = values[..., : self.n_angles]
+        magnitudes = values[..., self.n_angles :][..., self.bus_node]
+        return magnitudes, np.where(np.isnan(magnitudes), np.nan, angles[..., self.bus_node])
+
+    def voltages(self, states: Floats) -> Complexes:
+        """The complex voltage of each bus, (..., buses)."""
+        magnitudes, angles = self.by_bus(states, np.angle(self.base_voltage))
+        return magnitudes * np.exp(1j * angles)
+
+    def states_of(self, vm_pu: Floats, va_degree: Floats) -> Floats:
+        """States from (..., buses) tables. A node with no bus takes no current from outside."""
+        voltage = np.zeros((*vm_pu.shape[:-1], self.n_nodes), dtype=complex)
+        voltage[..., self.bus_node] = vm_pu * np.exp(1j * np.radians(va_degree))
+        inner = ~np.isin(np.arange(self.n_nodes), self.bus_node)
+        follow = np.linalg.solve(self.admittance[np.ix_(inner, inner)], -self.admittance[inner])
+        voltage[..., inner] = voltage @ follow.T
+        angles = np.angle(self.base_voltage) + np.angle(voltage / self.base_voltage)
+        return np.concatenate([angles[..., ~self.reference], np.abs(voltage)], axis=-1)
+
+
+def total_vector_error(grid: Grid, estimated: Floats, true: Floats) -> Floats:
+    """The largest |V̂ − V| / |V| over the buses; NaN where there is no estimate."""
+    voltage = grid.voltages(true)
+    return (np.abs(grid.voltages(estimated) - voltage) / np.abs(voltage)).max(axis=-1)

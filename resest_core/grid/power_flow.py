@@ -1,0 +1,81 @@
+"""AC power flow for many operating points at once."""
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import splu
+
+from resest_core.array_types import Floats
+from resest_core.grid import ac, rows
+from resest_core.grid.grid import PQ, SLACK, Grid
+from resest_core.linalg.sparse import dense
+
+_TOLERANCE = 1e-11
+
+
+class PowerFlow:
+    """The map g between a state and its *set-points*, and its inverse.
+
+    There is one set-point a state. In place of a node's angle stands its consumed P (a further
+    slack keeps its angle); in place of its magnitude stands its consumed Q, or the magnitude
+    itself where a generator holds it.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        quantities = ["va" if kind == SLACK else "p" for kind in grid.node_type[~grid.reference]]
+        quantities += ["q" if kind == PQ else "v" for kind in grid.node_type]
+        self.quantity = np.array(quantities)
+        places = zip(quantities, grid.state_node.tolist(), strict=True)
+        self.rows = rows.stack(grid, [rows.at_node(grid, *place) for place in places])
+        self.base_setpoints = self.setpoints(grid.base_state[None])[0]
+
+    def setpoints(self, states: Floats) -> Floats:
+        """g(x), (intervals, states)."""
+        return ac.evaluate(self.rows, np.ascontiguousarray(states))
+
+    def jacobian(self, state: Floats) -> Floats:
+        return dense(ac.linearise(self.rows, state)[1])
+
+    def consumption(self, power: np.ndarray) -> Floats:
+        """The change in set-points when the nodes consume the complex `power` more."""
+        by_state = power[..., self.grid.state_node]
+        return by_state.real * (self.quantity == "p") + by_state.imag * (self.quantity == "q")
+
+    def solve(self, setpoints: Floats, start: Floats | None = None) -> Floats:
+        """The states with g(x) = setpoints; a row is NaN where Newton's method finds none.
+
+        One Jacobian, at the batch's mean operating point, serves the whole batch. The few
+        intervals for which that is not enough get full Newton steps.
+        """
+        start = self.grid.base_state if start is None else start
+        centre = self._newton(setpoints.mean(axis=0), start)
+        centre = start if np.isnan(centre[0]) else centre
+        inverse = np.linalg.inv(self.jacobian(centre)).T
+        states = np.tile(centre, (len(setpoints), 1))
+        pending = np.arange(len(states))
+        with np.errstate(all="ignore"):
+            for _ in range(30):
+                step = (setpoints[pending] - self.setpoints(states[pending])) @ inverse
+                states[pending] += step
+                pending = pending[~(np.abs(step).max(axis=1) < _TOLERANCE)]
+                if not len(pending):
+                    break
+        for interval in pending:
+            states[interval] = self._newton(setpoints[interval], centre)
+        return states
+
+    def _newton(self, setpoints: Floats, state: Floats) -> Floats:
+        shape = len(state), len(state)
+        for _ in range(15):
+            values, jacobian = ac.linearise(self.rows, state)
+            matrix = csr_array((jacobian.values, jacobian.columns, jacobian.start), shape)
+            try:
+                step = splu(matrix.tocsc()).solve(setpoints - values)
+            except RuntimeError:  # it is singular
+                break
+            state = state + step
+            if not state[self.grid.n_angles :].min() > 0.3:  # the voltage has collapsed
+                break
+            if np.abs(step).max() < 100 * _TOLERANCE:
+                return state
+        return np.full(len(state), np.nan)

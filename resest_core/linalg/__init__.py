@@ -1,0 +1,4 @@
+"""Linear algebra and statistics, and the compiler of their inner loops.
+
+Nothing here knows of power systems.
+"""

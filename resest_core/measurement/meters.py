@@ -1,0 +1,127 @@
+"""The list of meters: what each one measures, where, and how precisely."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from resest_core.array_types import Bools, Floats, Ints, Strings
+from resest_core.errors import InputError, listing
+from resest_core.grid.grid import SIDES, Grid
+
+COLUMNS = ("meter", "measurement_type", "element_type", "element", "side", "std_dev")
+
+
+@dataclass(frozen=True, eq=False)
+class Meters:
+    """One entry a meter. `std_dev` is in MW, Mvar, per unit or degrees."""
+
+    name: Strings
+    quantity: Strings  # p, q, v or va
+    element_type: Strings
+    element: Ints
+    side: Strings
+    std_dev: Floats
+    # pandapower counts a bus's shunt in `res_bus`, but not in `net.measurement`.
+    counts_shunt: Bools
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    def place(self, index: int) -> str:
+        return f"{self.element_type[index]} {self.element[index]} {self.side[index]}".strip()
+
+
+def parse_meters(table: pd.DataFrame, grid: Grid, source: str = "meters") -> Meters:
+    """Check a table of meters against `grid`. Errors name `source` and the table's index."""
+    table = table.rename(columns=lambda name: str(name).strip().lower())
+    if "side" not in table:
+        table = table.assign(side="")
+    if missing := [name for name in COLUMNS if name not in table]:
+        raise InputError(
+            f"{source}: no column {listing(missing)}; a meter list has {', '.join(COLUMNS)}"
+        )
+    if table.empty:
+        raise InputError(f"{source}: no meters; add one row a meter under the header")
+    places = {*grid.end_name.tolist(), *(f"bus {bus}" for bus in grid.buses)}
+    rows, seen = [], {"time"}
+    for label, cells in zip(table.index, table[list(COLUMNS)].to_numpy(object), strict=True):
+        name, quantity, kind, element, side, std_dev = (_text(cell) for cell in cells)
+        try:
+            if not name or name.lower() in seen:
+                raise InputError("each meter needs a name of its own, and not 'time'")
+            seen.add(name.lower())
+            place = _place(quantity.lower(), kind.lower(), element, side.lower(), grid, places)
+            rows.append((name, quantity.lower(), *place, _std_dev(std_dev)))
+        except InputError as error:
+            where = f"{source}, {table.index.name or 'row'} {label}"
+            raise InputError(f"{where}, meter {name!r}: {error}") from None
+    columns = [np.array(column) for column in zip(*rows, strict=True)]
+    columns.append(np.zeros(len(rows), dtype=bool))
+    return Meters(*columns)
+
+
+def full_metering(grid: Grid) -> pd.DataFrame:
+    """P and Q at every bus and branch end, and the voltage at each reference: 109 on IEEE 14.
+
+    `std_dev` is a placeholder of 1, since the twin's noise depends on the base-case readings.
+    """
+    rows = [(f"{q}_bus_{bus}", q, "bus", bus, "") for q in "pq" for bus in grid.buses]
+    for quantity in "pq":
+        for end in grid.end_name:
+            kind, element, side = end.split()
+            rows.append((f"{quantity}_{kind}_{element}_{side}", quantity, kind, int(element), side))
+    rows += [
+        (f"v_bus_{bus}", "v", "bus", bus, "") for bus in grid.buses[grid.reference[grid.bus_node]]
+    ]
+    return pd.DataFrame(rows, columns=COLUMNS[:-1]).assign(std_dev=1.0)
+
+
+def _text(cell: object) -> str:
+    return "" if pd.isna(cell) else str(cell).strip()
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return float("nan")
+
+
+def _std_dev(text: str) -> float:
+    if not 0 < _number(text) < np.inf:
+        raise InputError(
+            f"std_dev is {text or 'empty'}; give the meter's standard deviation, above zero"
+        )
+    return _number(text)
+
+
+def _place(
+    quantity: str, kind: str, element: str, side: str, grid: Grid, places: set[str]
+) -> tuple[str, int, str]:
+    if quantity not in ("p", "q", "v", "va"):
+        raise InputError(f"measurement_type {quantity!r} is not supported; use p, q, v or va")
+    if kind not in ("bus", *SIDES):
+        raise InputError(f"element_type {kind!r} is not supported; use bus, line or trafo")
+    if kind != "bus" and quantity in ("v", "va"):
+        raise InputError(f"{quantity} is measured at a bus; set element_type to bus")
+    if not _number(element).is_integer():
+        raise InputError(f"element {element!r} is not an index; give the {kind}'s pandapower index")
+    index = int(_number(element))
+    if kind == "bus":
+        side = ""
+    elif side not in SIDES[kind]:
+        side = _side_at_bus(f"{kind} {index}", side, grid)
+    if f"{kind} {index} {side}".strip() not in places and f"{kind} {index}" not in grid.dead:
+        raise InputError(f"the grid has no {kind} {index}; give an index of net.{kind}")
+    return kind, index, side
+
+
+def _side_at_bus(branch: str, side: str, grid: Grid) -> str:
+    """pandapower also lets the side be the index of the bus at that end."""
+    sides = SIDES[branch.split()[0]]
+    nodes = grid.bus_node[grid.buses == _number(side)]
+    for name in sides:
+        if np.isin(grid.end_node[grid.end_name == f"{branch} {name}"], nodes).any():
+            return name
+    raise InputError(f"side {side!r} is no end of {branch}; use {' or '.join(sides)}")

@@ -1,0 +1,119 @@
+"""The paper's prior: independent Gaussians on the meters, from prices."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from resest_core.array_types import Arrays, Floats
+from resest_core.errors import InputError
+from resest_core.identification.history import History
+from resest_core.linalg.statistics import evenly
+from resest_core.measurement.least_squares import least_squares
+from resest_core.measurement.model import MeasurementModel
+from resest_core.priors.base import SCALING, Prior, Scaling, usable_columns
+from resest_core.priors.calibration import Linearisation, covariance_of
+from resest_core.priors.paper.gp import SharedKernelGP
+from resest_core.priors.prediction import Calibration, PriorCovariance, PriorPrediction
+
+
+@dataclass(eq=False)
+class PaperPrior(Prior):
+    """y ~ N(μ(z), diag Σ(z)), with the χ² radius.
+
+    The paper has no prior on the state. For the estimators that need one, the mean is the state
+    whose readings are nearest to μ(z), and the covariance is that of its errors in the history.
+    """
+
+    kind = "paper"
+    model: MeasurementModel
+    columns: list[str]
+    scaling: Scaling
+    gp: SharedKernelGP
+    errors: PriorCovariance
+
+    @classmethod
+    def fit(cls, history: History, points: int) -> Self:
+        model, columns = history.model, usable_columns(history.auxiliary)
+        if not columns:
+            raise InputError("the paper's prior needs auxiliary data for half the history or more")
+        history = history[
+            history.solved & history.auxiliary[columns].notna().all(axis=1).to_numpy()
+        ]
+        values = history.auxiliary[columns].to_numpy(float)
+        scaling, kept = Scaling.of(values, knee=1.0), evenly(len(history), points)
+        targets = history.readings[kept]
+        targets = np.where(np.isnan(targets), model.measure(history.states[kept]), targets)
+        gp = SharedKernelGP().fit(scaling(values[kept]), targets)
+        sample = evenly(len(history), 2 * points + 1)
+        mean, deviation = gp.predict(scaling(values[sample]), return_std=True)
+        states = _nearest_states(model, mean, deviation)
+        misses = np.subtract(*map(model.power_flow.setpoints, (history.states[sample], states)))
+        linear = Linearisation(model, states.mean(axis=0))
+        covariance = covariance_of(misses.T @ misses / len(misses), linear.noise(), 0.1)
+        return cls(model, columns, scaling, gp, linear.errors(covariance, Calibration()))
+
+    def predict(self, auxiliary: pd.DataFrame) -> list[PriorPrediction]:
+        inputs = self.scaling(auxiliary.reindex(columns=self.columns).to_numpy(float))
+        mean, deviation = self.gp.predict(np.nan_to_num(inputs), return_std=True)
+        blind = np.isnan(inputs).any(axis=1)  # only the GP's own prior is left
+        mean[blind] = self.gp.centre_
+        deviation[blind] = self.gp.scale_ * np.sqrt(max(self.gp.amplitude_, 1) + self.gp.noise_)
+        deviation = np.maximum(deviation, self.model.sigma)
+        floor = np.maximum(self.gp.scale_ * np.sqrt(self.gp.noise_), self.model.sigma)
+        spread = np.mean((deviation / floor) ** 2, axis=1)
+        states = _nearest_states(self.model, mean, deviation)
+        setpoints = self.model.power_flow.setpoints(states)
+        return [
+            PriorPrediction(
+                states[t], setpoints[t], float(spread[t]), self.errors, mean[t], deviation[t]
+            )
+            for t in range(len(mean))
+        ]
+
+    def hyperparameters(self) -> dict[str, float]:
+        return {
+            "amplitude": self.gp.amplitude_,
+            "length_scale": self.gp.length_scale_,
+            "median_noise": float(np.median(self.gp.noise_)),
+            "log_marginal_likelihood": self.gp.log_marginal_likelihood_,
+        }
+
+    def to_arrays(self) -> Arrays:
+        gp = self.gp
+        return SCALING.write(self.scaling) | {
+            "columns": np.array(self.columns, dtype=str),
+            "inputs": gp.inputs_,
+            "targets": gp.targets_,
+            "kernel": np.array([gp.amplitude_, gp.length_scale_]),
+            "noise": gp.noise_,
+            "covariance": self.errors.covariance,
+            "estimation_noise": self.errors.noise,
+            "state_variance": self.errors.state_variance,
+        }
+
+    @classmethod
+    def from_arrays(cls, model: MeasurementModel, arrays: Mapping[str, Any]) -> Self:
+        amplitude, length_scale = arrays["kernel"].tolist()
+        gp = SharedKernelGP(amplitude, length_scale, arrays["noise"])
+        return cls(
+            model,
+            arrays["columns"].tolist(),
+            SCALING.read(arrays),
+            gp.fit(arrays["inputs"], arrays["targets"]),
+            PriorCovariance(
+                arrays["covariance"],
+                arrays["estimation_noise"],
+                arrays["state_variance"],
+                Calibration(),
+            ),
+        )
+
+
+def _nearest_states(model: MeasurementModel, mean: Floats, deviation: Floats) -> Floats:
+    weights, start = np.maximum(deviation, model.sigma) ** -2, model.grid.base_state
+    return np.array(
+        [least_squares(model.rows, y, w, start).state for y, w in zip(mean, weights, strict=True)]
+    )

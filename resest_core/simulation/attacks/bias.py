@@ -1,0 +1,30 @@
+"""The paper's two attacks."""
+
+import numpy as np
+
+from resest_core.array_types import Floats, Ints
+from resest_core.simulation.episode import Episode
+
+_SENSOR_BIAS = 5.0
+_STATE_BIAS = 0.5
+
+
+def sensor_bias(episode: Episode) -> Floats:
+    """A random share of the meters, each off by ±500% of its true value."""
+    readings, held = episode.readings, episode.seize_meters()
+    true = episode.context.model.measure(episode.states)[:, held]
+    readings[:, held] += _SENSOR_BIAS * episode.signs(len(held)) * true
+    return readings
+
+
+def targeted_states(episode: Episode) -> Ints:
+    return episode.rng.choice(
+        episode.context.model.grid.n_states, int(episode.level), replace=False
+    )
+
+
+def state_bias(episode: Episode) -> Floats:
+    """Add Hc, with H the true state's Jacobian and c = 50% of some random states."""
+    model, targets = episode.context.model, targeted_states(episode)
+    shifts = [model.jacobian(x)[:, targets] @ (_STATE_BIAS * x[targets]) for x in episode.states]
+    return episode.readings + np.array(shifts)

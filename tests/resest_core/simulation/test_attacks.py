@@ -1,0 +1,134 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from resest_core.errors import InputError
+from resest_core.estimators import ESTIMATORS
+from resest_core.evaluation import scoring
+from resest_core.grid.grid import total_vector_error
+from resest_core.simulation.scenarios import Scenario
+
+
+def part(context, rows):
+    arrays = {
+        n: getattr(context, n)[rows]
+        for n in ("seconds", "states", "loads", "readings", "earlier", "predictions")
+    }
+    return replace(context, **arrays)
+
+
+def shifts(context, text):
+    falsified = Scenario.parse(text).apply(context, 0)
+    return falsified.readings - context.readings, falsified.episode
+
+
+def test_sensor_bias_is_500_percent_on_a_fresh_share(context):
+    shift, _ = shifts(context, "sensor-bias:0.3")
+    true = context.model.measure(context.states)
+    sizeable = (shift != 0) & (np.abs(true) > 1e-4)
+    np.testing.assert_allclose(np.abs(shift / np.where(sizeable, true, 1))[sizeable], 5, rtol=1e-6)
+    assert (shift != 0).sum(axis=1).max() == 33
+    assert ((shift[0] != 0) != (shift[1] != 0)).any()
+    np.testing.assert_array_equal(
+        shifts(part(context, slice(100, 110)), "sensor-bias:0.30")[0], shift[100:110]
+    )
+
+
+def test_state_bias_is_half_of_k_states_along_the_jacobian(context):
+    shift, _ = shifts(context, "state-bias:10")
+    c = np.linalg.lstsq(context.model.jacobian(context.states[9]), shift[9])[0] / context.states[9]
+    np.testing.assert_allclose(np.sort(c), [0] * 17 + [0.5] * 10, atol=1e-9)
+    assert (shift != 0).mean() == pytest.approx(0.85, abs=0.04)
+
+
+@pytest.mark.parametrize("text", ["scaling:0.2", "load-shift:0.2", "ramp:0.2", "playback:0.3"])
+def test_episodes_last_two_hours_with_clean_time_between(context, text):
+    shift, episode = shifts(context, text)
+    assert np.bincount(episode + 1).tolist() == [144] + [24] * 6
+    assert not shift[episode < 0].any() and shift[episode >= 0].any(axis=1).all()
+
+
+def test_scaling_and_playback_are_as_defined(context):
+    shift, _ = shifts(context, "scaling:0.2")
+    true = context.model.measure(context.states)
+    held = (shift != 0) & (np.abs(true) > 1e-4)
+    assert (
+        0.02
+        <= np.abs(shift[held] / true[held]).min()
+        < np.abs(shift[held] / true[held]).max()
+        <= 0.2
+    )
+    shift, _ = shifts(context, "playback:0.3")
+    rows, meters = np.nonzero(shift[72:])
+    np.testing.assert_allclose(
+        (context.readings + shift)[72:][rows, meters], context.readings[rows, meters], atol=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "step", "share"),
+    [("load-shift:0.2", 3, 0.2), ("ramp:0.2", 11, 0.1), ("ramp:0.2", 23, 0.2)],
+)
+def test_a_load_shift_moves_its_share_and_leaves_no_residual(context, text, step, share):
+    shift, episode = shifts(context, text)
+    for number in range(6):
+        t = np.flatnonzero(episode == number)[step]
+        moved = shift[t, 1:14]  # the P of every bus but the slack
+        source = context.model.grid.load_node == 1 + moved.argmin()
+        assert (
+            -moved.min()
+            == pytest.approx(moved.max())
+            == share * context.loads[t, source].real.sum()
+        )
+    wls = ESTIMATORS["wls"](context.model)
+    assert np.mean([wls(y, None).alarm for y in (context.readings + shift)[episode >= 0]]) < 0.05
+
+
+@pytest.mark.parametrize("name", ["wls", "bayes"])
+def test_the_prior_aware_attacker_hurts_without_an_alarm(context, name):
+    context, estimator = part(context, slice(0, 22)), ESTIMATORS[name]
+    falsified = Scenario.parse("prior-aware:0.5").apply(context, 0, estimator(context.model))
+    attacked = falsified.episode >= 0
+    assert (falsified.readings != context.readings).any(axis=0).sum() <= 55
+    errors = []
+    for readings in (context.readings, falsified.readings):
+        found = estimator(context.model).run(readings, context.predictions, context.seconds)
+        errors.append(
+            total_vector_error(
+                context.model.grid, np.array([e.state for e in found]), context.states
+            )
+        )
+    assert not np.array([e.alarm for e in found])[attacked].any()
+    assert np.median(errors[1][attacked]) > 3 * np.median(errors[0][attacked])
+
+
+@pytest.mark.parametrize(
+    "text", ["bias", "clean:1", "scaling:20", "scaling:nan", "state-bias:0.5", "ramp:", "ramp:-1"]
+)
+def test_a_bad_scenario_is_named(text):
+    with pytest.raises(InputError, match=text):
+        Scenario.parse(text)
+
+
+def test_scores_on_a_case_worked_by_hand():
+    options = scoring.ScoreOptions()
+    attacked, scored = scoring.label_meters(
+        np.array([9.0, -7, 6, 2, 0, 0, np.nan]), np.ones(7), options
+    )
+    flagged, score = np.array([1, 1, 0, 1, 1, 0, 0], bool), np.array([9, 8, 1, 9, 5, 0, np.nan])
+    meters = scoring.meter_scores(attacked, scored, flagged, score)
+    assert [
+        meters[name] for name in ("precision", "recall", "f1", "pr_auc", "unscored_readings")
+    ] == pytest.approx([2 / 3, 2 / 3, 2 / 3, (1 + 1 + 3 / 4) / 3, 1])
+    episode, alarm = np.array([-1, 0, 0, 0, -1, 1, 1]), np.array([1, 0, 0, 1, 0, 0, 0], bool)
+    assert list(scoring.alarm_scores(alarm, episode, 300 * np.arange(7)).values()) == [
+        1,
+        0.5,
+        0.2,
+        2,
+        1,
+        10,
+    ]
+    states = scoring.state_scores(np.array([0, 0.01, 0.011, np.nan, 0, 0, 1]), episode, options)
+    assert (states["successes"], states["attacked_success_rate"]) == (4, 0.4)
