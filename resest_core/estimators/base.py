@@ -19,6 +19,7 @@ from resest_core.priors.prediction import PriorPrediction
 
 class Status(StrEnum):
     OK = "ok"
+    UNCONFIRMED = "unconfirmed"  # it rests on an event that nothing trusted bears out
     WIDENED = "widened"  # the prior's ellipsoid met no state, and was widened until it did
     PRIOR_FALLBACK = "prior-fallback"  # few meters or none could be trusted
     PRIOR_CARRIED = "prior-carried"  # no reporting meter sees some buses
@@ -38,6 +39,24 @@ class EstimatorOptions:
     max_reweightings: int = 100
     false_alarm_rate: float = 0.01
     solver: str = "fast"
+    events: str = "believe"  # or "doubt": what `bayes` does with an unconfirmed event
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that happened on the grid, and that the prior did not foretell.
+
+    `size` is, for an `injection`, the rise in the bus's consumption in MW (in Mvar, where that
+    changed more); for a `voltage`, the rise in per unit; for an `outage`, the MW that the branch
+    was expected to carry; and for a `tap`, the rise of the ratio, as a share.
+    """
+
+    kind: str
+    element_type: str
+    element: int
+    size: float
+    probability: float
+    confirmed: bool
 
 
 @dataclass(eq=False)
@@ -53,6 +72,8 @@ class SnapshotEstimate:
     bound: Floats | None = None  # each state's largest possible error
     unobserved: Bools | None = None
     handovers: int = 0  # cone programs that the fast solver passed to the reference
+    cause: str = ""  # which test raised the alarm, in words
+    events: tuple[Event, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +86,7 @@ class Snapshot:
     readings: Floats
     sigma: Floats
     virtual: Bools
+    trusted: Bools
     given_prediction: PriorPrediction | None
 
     @property
@@ -99,6 +121,7 @@ class Estimator(ABC):
             readings[present],
             model.sigma[present],
             model.virtual[present],
+            model.trusted[present],
             prediction,
         )
         unobserved = (
@@ -109,7 +132,7 @@ class Estimator(ABC):
         else:
             estimate = self.solve_unobservable(snapshot)
             estimate.unobserved = unobserved
-        estimate.flagged &= ~snapshot.virtual
+        estimate.flagged &= ~(snapshot.virtual | snapshot.trusted)
         if not complete:
             score, flagged = np.full(len(present), np.nan), np.zeros(len(present), dtype=bool)
             score[present], flagged[present] = estimate.score, estimate.flagged

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from resest_core.array_types import Arrays, Bools, Floats, Strings
-from resest_core.estimators.base import SnapshotEstimate, Status
+from resest_core.estimators.base import Event, SnapshotEstimate, Status
 from resest_core.measurement.model import MeasurementModel
 
 
@@ -26,6 +26,8 @@ class EstimateBatch:
     score: Floats
     flagged: Bools
     handovers: int
+    cause: Strings
+    events: Sequence[tuple[Event, ...]]
 
     @classmethod
     def of(cls, model: MeasurementModel, estimates: Sequence[SnapshotEstimate]) -> Self:
@@ -45,6 +47,8 @@ class EstimateBatch:
             stacked("score"),
             stacked("flagged"),
             sum(estimate.handovers for estimate in estimates),
+            np.array([estimate.cause for estimate in estimates]),
+            [estimate.events for estimate in estimates],
         )
 
     @property

@@ -24,6 +24,7 @@ class Meters:
     std_dev: Floats
     # pandapower counts a bus's shunt in `res_bus`, but not in `net.measurement`.
     counts_shunt: Bools
+    trusted: Bools | bool = False  # an attacker cannot reach it
 
     def __len__(self) -> int:
         return len(self.name)

@@ -62,6 +62,8 @@ class MeasurementModel:
         for channel, (_, _, members) in enumerate(groups):
             self.channel[members] = channel
         self.live = self.channel >= 0
+        self.trusted = ~self.virtual
+        self.trusted[self.channel[self.live & ~np.asarray(meters.trusted)]] = False
         self.unit = np.select(
             [meters.quantity == "v", meters.quantity == "va"], [1.0, 180 / np.pi], grid.base_mva
         )
