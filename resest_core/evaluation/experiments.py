@@ -15,6 +15,8 @@ from resest_core.simulation.attacks.bias import sensor_bias, state_bias, targete
 from resest_core.simulation.episode import AttackContext, Episode
 
 PAPER_ESTIMATORS = ("wls", "rwl1", "rwl1-prior", "prior-only")
+# Sweeps: round choices, not tuned. The targeted states are those of the paper's figures, and the
+# values of τ lie around the 0.5 of its authors' companion paper (doi 10.1109/TII.2019.2924246).
 SHARES = tuple(step / 30 for step in range(31))
 TARGETED_STATES = (1, 5, 10, 20)
 TAUS = (0.01, 0.1, 0.5, 0.9, 0.99)
@@ -110,7 +112,5 @@ def _attack(context: AttackContext, trial: Trial, seed: int) -> tuple[Floats, np
         return Episode(context, np.array([trial.row]), 0, trial.level, rng, None)
 
     if trial.experiment != "state-bias":
-        return sensor_bias(episode())[0], np.zeros(0, dtype=int)
-    return np.where(context.model.virtual, 0.0, state_bias(episode())[0]), targeted_states(
-        episode()
-    )
+        return episode().under(sensor_bias)[0], np.zeros(0, dtype=int)
+    return episode().under(state_bias)[0], targeted_states(episode())

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from resest_core.array_types import Complexes, Floats, Ints
+from resest_core.array_types import Bools, Complexes, Floats, Ints
 from resest_core.estimators.base import Estimator
 from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.prediction import PriorPrediction
 
+# Both are part of the scenarios' definitions in docs/method.md: round choices, not tuned.
 EPISODE_SECONDS = 2 * 3600
 PLAYBACK_SECONDS = 6 * 3600
 
@@ -30,7 +31,7 @@ class AttackContext:
 
 @dataclass(frozen=True, eq=False)
 class Episode:
-    """One draw of an attack: a single interval, or the intervals of one episode."""
+    """One draw of an attack or an event: a single interval, or the intervals of one episode."""
 
     context: AttackContext
     rows: Ints
@@ -47,10 +48,23 @@ class Episode:
     def states(self) -> Floats:
         return self.context.states[self.rows]
 
+    @property
+    def loads(self) -> Complexes:
+        return self.context.loads[self.rows]
+
+    @property
+    def reachable(self) -> Bools:
+        """The channels that an attacker can falsify: the real ones that are not trusted."""
+        return ~(self.context.model.virtual | self.context.model.trusted)
+
     def seize_meters(self) -> Ints:
-        """A random share `level` of the real channels."""
-        real = np.flatnonzero(~self.context.model.virtual)
-        return self.rng.choice(real, round(self.level * len(real)), replace=False)
+        """A random share `level` of the reachable channels."""
+        reachable = np.flatnonzero(self.reachable)
+        return self.rng.choice(reachable, round(self.level * len(reachable)), replace=False)
+
+    def under(self, attack: "Attack") -> Floats:
+        """What the meters report under `attack`, which moves only those that it can reach."""
+        return np.where(self.reachable, attack(self), self.readings)
 
     def signs(self, size: int) -> Floats:
         return self.rng.choice([-1.0, 1.0], size)

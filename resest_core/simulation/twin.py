@@ -12,13 +12,19 @@ from resest_core.grid.grid import Grid
 from resest_core.measurement.meters import full_metering, parse_meters
 from resest_core.measurement.model import MeasurementModel
 
-INTERVAL_SECONDS = 300
-_BLOCK = 288  # intervals drawn from one seed
-_MEMORY = 24  # time constants after which a shock to the drift is forgotten
+INTERVAL_SECONDS = 300  # NYISO's real-time interval
+_BLOCK = 288  # intervals drawn from one seed: a day of them
+_MEMORY = 24  # time constants after which a shock to the drift is forgotten: exp(−24) < 1e-10
 
 
 @dataclass(frozen=True)
 class TwinOptions:
+    """The protocol's defaults, as docs/method.md gives them.
+
+    The reference loads are the means of NYISO's zones A to K from January to March 2017. The
+    drifts and the noise, of which the paper says nothing, are round choices, not tuned.
+    """
+
     reference_loads_mw: tuple[float, ...] = (
         *(1778.0, 1117.0, 1895.0, 544.0, 966.0, 1352.0),
         *(1073.0, 350.0, 653.0, 5673.0, 2229.0),

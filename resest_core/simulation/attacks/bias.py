@@ -5,6 +5,7 @@ import numpy as np
 from resest_core.array_types import Floats, Ints
 from resest_core.simulation.episode import Episode
 
+# The paper's: 500% of a reading, and 50% of a state.
 _SENSOR_BIAS = 5.0
 _STATE_BIAS = 0.5
 

@@ -26,7 +26,7 @@ def _shifted(episode: Episode, shares: Floats) -> Floats:
     if len(nodes) < 2:
         raise InputError("a load shift needs loads at two buses; choose another scenario")
     source, sink = episode.rng.choice(nodes, 2, replace=False)
-    moved = shares * episode.context.loads[episode.rows][:, grid.load_node == source].sum(axis=1)
+    moved = shares * episode.loads[:, grid.load_node == source].sum(axis=1)
     change = np.zeros((len(moved), grid.n_nodes), dtype=complex)
     change[:, source], change[:, sink] = -moved, moved
     false_states = flow.solve(flow.setpoints(states) + flow.consumption(change), states[0])

@@ -5,11 +5,13 @@ import numpy as np
 from resest_core.array_types import Floats
 from resest_core.simulation.episode import Episode
 
+_SCALING = (0.02, 0.2)  # the scenario's definition in docs/method.md: a round choice, not tuned
+
 
 def scaling(episode: Episode) -> Floats:
     """Each held meter is off by its own ±2% to 20%."""
     readings, held = episode.readings, episode.seize_meters()
-    errors = episode.signs(len(held)) * episode.rng.uniform(0.02, 0.2, len(held))
+    errors = episode.signs(len(held)) * episode.rng.uniform(*_SCALING, len(held))
     readings[:, held] += errors * episode.context.model.measure(episode.states)[:, held]
     return readings
 

@@ -6,15 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from resest_core.array_types import Floats, Ints
-from resest_core.estimators.base import Estimator
+from resest_core.estimators.base import Estimator, Status
 from resest_core.grid.grid import total_vector_error
 from resest_core.priors.alarm_statistics import MEMORY_SECONDS
 from resest_core.priors.prediction import PriorPrediction
 from resest_core.simulation.episode import Episode
 
+# The search's settings are round choices, not tuned. They come to about 30 runs of the victim an
+# interval, and a longer search may find a larger error.
 _PRIOR_WEIGHTS = (1e-3, 0.1, 1.0)  # how much the victim's alarm is supposed to heed the prior
 _BISECTIONS = 4
 _MUTATIONS = 2
+_MUTATION_SPREAD = 0.3  # the standard deviation of the other plan's weight in a mixture
+_FIRST_SIZE, _LARGEST_SIZE = 4.0, 1e4  # of a plan: the norm of its whitened residual
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +27,12 @@ class _Plan:
 
     shift: Floats
     lean: Floats
-    size: float = 4.0
+    size: float = _FIRST_SIZE
     error: float = -1.0  # the best found with no alarm
 
 
 def prior_aware(episode: Episode) -> Floats:
-    """Maximise the total vector error over the held meters' readings, subject to no alarm.
+    """Maximise the total vector error over the held meters' readings, without being noticed.
 
     For a linear estimator with a quadratic alarm this has a closed form, which gives the starting
     directions. The search then asks the victim itself: it finds the alarm's edge along each
@@ -50,7 +54,8 @@ def prior_aware(episode: Episode) -> Floats:
         rivals = plans if step == 0 else [plans[step % len(plans)]]
         best = max((oracle.stretch(plan) for plan in (best, *rivals)), key=lambda p: p.error)
         for _ in range(_MUTATIONS):
-            other, mix = plans[episode.rng.integers(len(plans))], episode.rng.normal(0, 0.3)
+            other = plans[episode.rng.integers(len(plans))]
+            mix = episode.rng.normal(0, _MUTATION_SPREAD)
             mutant = _Plan(best.shift + mix * other.shift, best.lean + mix * other.lean, best.size)
             best = max(best, oracle.stretch(mutant), key=lambda p: p.error)
         if best.error >= 0:  # else everything raised the alarm, and lying gains nothing
@@ -76,12 +81,12 @@ class _Oracle:
         return readings
 
     def quiet_error(self, plan: _Plan, size: float) -> float:
-        """The victim's error, or -1 if it raises the alarm."""
+        """The victim's error, or -1 if it notices: with an alarm, or an unconfirmed event."""
         context, row = self.episode.context, self.row
         found = copy.copy(self.victim)(
             self.readings(plan, size), context.predictions[row], context.seconds[row]
         )
-        if found.alarm or found.status.failed:
+        if found.alarm or found.status == Status.UNCONFIRMED or found.status.failed:
             return -1.0
         return float(total_vector_error(context.model.grid, found.state, context.states[row]))
 
@@ -89,7 +94,7 @@ class _Oracle:
         """Double the size until the alarm sounds, then bisect."""
         quiet, loud, size = 0.0, np.inf, plan.size
         best, bisections = (-1.0, plan.size), 0
-        while bisections <= _BISECTIONS and size < 1e4:
+        while bisections <= _BISECTIONS and size < _LARGEST_SIZE:
             error = self.quiet_error(plan, size)
             quiet, loud = (size, loud) if error >= 0 else (quiet, size)
             best = max(best, (error, size)) if error >= 0 else best
@@ -102,9 +107,10 @@ def _closed_form_plans(
     episode: Episode, held: Ints, prediction: PriorPrediction | None
 ) -> list[_Plan]:
     """With the gain K and the alarm aᵀΩa ≤ 1, the a that moves state j most is Ω⁻¹Kⱼ, scaled."""
-    assert prediction is not None
+    assert prediction is not None and episode.victim is not None
     model, state = episode.context.model, episode.states[0]
-    jacobian, flow = model.jacobian(state) / model.sigma[:, None], model.power_flow.jacobian(state)
+    jacobian = model.jacobian(state) / model.sigma[:, None]
+    flow = episode.victim.model.power_flow.jacobian(state)  # the prior knows of no event
     information, plans = flow.T @ prediction.errors.precision @ flow / prediction.spread, []
     for weight in _PRIOR_WEIGHTS:
         gain = np.linalg.solve(jacobian.T @ jacobian + weight * information, jacobian[held].T)
