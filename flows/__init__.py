@@ -1,4 +1,6 @@
-"""The Prefect flows, their deployments, and the command line that starts them."""
+"""The Prefect flows, the steps that they list, and their deployments.
+Deployments store the path `resest.flows.pipeline.<flow>`, so those flows must stay there.
+"""
 
 import os
 from importlib import import_module

@@ -14,12 +14,12 @@ from prefect.runtime import flow_run
 from pydantic import PositiveInt
 
 from resest.flows import steps
-from resest.flows.choices import checked_choices, day_range
-from resest.flows.login import lake_flow
-from resest.flows.run import open_run
+from resest.flows.runtime.arguments import checked_choices, day_range
+from resest.flows.runtime.login import lake_flow
+from resest.flows.runtime.run import open_run
 from resest.tasks.days import DAY, NEW_YORK
+from resest.tasks.lake.schedule import catch_up
 from resest.tasks.outcome import Outcome
-from resest.tasks.schedule import catch_up
 
 
 @lake_flow(persist_result=False)

@@ -7,17 +7,17 @@ import pandas as pd
 from pydantic import PositiveInt
 
 from resest.flows import steps
-from resest.flows.choices import day_range, replay_choices
-from resest.flows.login import lake_flow
-from resest.flows.run import Run, open_run
-from resest.tasks import reproduce as trials_of
-from resest.tasks import reproduce_figures
+from resest.flows.runtime.arguments import day_range, replay_choices
+from resest.flows.runtime.login import lake_flow
+from resest.flows.runtime.run import Run, open_run
+from resest.tasks.compute import trials as trials_of
 from resest.tasks.days import spell
-from resest.tasks.lake import replace_file
+from resest.tasks.lake.partitions import replace_file
 from resest.tasks.outcome import Outcome
 from resest.tasks.prefect_tasks import Work
+from resest.tasks.readers.user_files import write_csv
+from resest.tasks.report import paper_figures
 from resest.tasks.tracking.reproductions import log_reproduction
-from resest.tasks.user_files import write_csv
 from resest_core.errors import InputError
 from resest_core.evaluation.experiments import PAPER_ESTIMATORS
 
@@ -76,9 +76,9 @@ def _days_with_history(run: Run, days: list[date]) -> list[date]:
 
 
 def _publish(run: Run, trials: pd.DataFrame, span: str, out: Path) -> None:
-    numbers = reproduce_figures.tables(trials, run.study.settings.scoring.success_tve)
+    numbers = paper_figures.tables(trials, run.study.settings.scoring.success_tve)
     label = f"{span} (synthetic)" if run.study.lake.synthetic else span
-    pictures = reproduce_figures.pictures(numbers, label)
+    pictures = paper_figures.pictures(numbers, label)
     for name, table in numbers.items():
         write_csv(out / f"{name}.csv", table)
     for name, picture in pictures.items():

@@ -5,10 +5,10 @@ from datetime import date
 from pathlib import Path
 
 from resest.conf.settings import is_url
-from resest.flows.console import progress
-from resest.flows.run import Run
-from resest.tasks.catalogue import Catalogue
+from resest.flows.runtime.console import progress
+from resest.flows.runtime.run import Run
 from resest.tasks.days import DAY, days_from, spell
+from resest.tasks.lake.catalogue import Catalogue
 from resest.tasks.nyiso import sources
 from resest.tasks.nyiso.client import Client
 from resest.tasks.nyiso.datasets import DATASETS, LOAD
@@ -65,7 +65,8 @@ def ingest(
 
 def make_readings(run: Run, days: Sequence[date]) -> None:
     """Readings from the twin or from the user's exports."""
-    from resest.tasks import exports, simulate
+    from resest.tasks.compute import simulation
+    from resest.tasks.readers import exports
 
     study = run.study
     study.prepare_model()
@@ -75,17 +76,17 @@ def make_readings(run: Run, days: Sequence[date]) -> None:
     due = [
         day
         for day in days
-        if simulate.is_due(study, day, run.redoes_older("simulate"))
+        if simulation.is_due(study, day, run.redoes_older("simulate"))
         or (run.force and study.lake.stamp("load", day))
     ]
-    works = (Work(f"simulate {day}", simulate.simulate_day, study, day) for day in due)
+    works = (Work(f"simulate {day}", simulation.simulate_day, study, day) for day in due)
     for outcome in filter(None, run.share_out("simulate", works, len(due))):
         run.outcome.absorb(outcome)
 
 
 def train(run: Run, days: Sequence[date]) -> None:
+    from resest.tasks.compute.training import fit_day, recipe
     from resest.tasks.tracking.drift import draw_nights
-    from resest.tasks.train import fit_day, recipe
 
     study, registry, outcome, catalogue = (
         run.study,
@@ -117,10 +118,10 @@ def train(run: Run, days: Sequence[date]) -> None:
 def replay(
     run: Run, days: Sequence[date], scenarios: Sequence[str], estimators: Sequence[str]
 ) -> None:
-    from resest.tasks import replay as replaying
-    from resest.tasks.totals import summarise
+    from resest.tasks.compute import estimation as replaying
+    from resest.tasks.compute.training import recipe
+    from resest.tasks.lake.totals import summarise
     from resest.tasks.tracking.replays import log_replay
-    from resest.tasks.train import recipe
 
     study, registry, outcome, catalogue = (
         run.study,

@@ -1,1 +1,3 @@
-"""All that touches the outside: NYISO, the lake, MLflow, users' files and reports."""
+"""The Prefect tasks, a file for each step: ingest, simulate, train, replay and reproduce.
+The folders hold what the tasks call, and the mathematics is in resest_core.
+"""

@@ -6,7 +6,7 @@ from typing import Any
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 
-from resest.tasks.workers import compute
+from resest.tasks.compute.workers import compute
 from resest_core.errors import InputError
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from resest.tasks.days import DAY, NEW_YORK, start_of
-from resest.tasks.lake import replace_file
+from resest.tasks.lake.partitions import replace_file
 from resest.tasks.nyiso.datasets import FORECAST, LOAD, PRICES, ZONES
 from resest_core.array_types import Floats, Ints
 from resest_core.digests import generator

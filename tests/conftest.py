@@ -60,7 +60,7 @@ def model(study):
 
 @pytest.fixture(scope="session")
 def history(study):
-    from resest.tasks.train import load_history
+    from resest.tasks.compute.training import load_history
 
     return load_history(study, world.DAYS[0], "calibrated").history
 
@@ -74,7 +74,7 @@ def prior(history):
 
 @pytest.fixture(scope="session")
 def context(study, prior):
-    from resest.tasks.replay import load_context
+    from resest.tasks.compute.estimation import load_context
 
     return load_context(study, world.DAYS[0], prior)
 

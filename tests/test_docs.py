@@ -11,7 +11,7 @@ import pytest
 
 from resest.conf.settings import load_settings
 from resest.flows import cli
-from resest.tasks.schemas import SCHEMAS
+from resest.tasks.lake.schemas import SCHEMAS
 from resest_core.estimators import ESTIMATORS
 from resest_core.estimators.base import Status
 from resest_core.simulation.scenarios import KINDS, Scenario
@@ -42,7 +42,7 @@ def folder(tmp_path, monkeypatch, export, backfilled):
 )
 def test_commands(page, folder, source, prefect_url, monkeypatch, capsys):
     """They run on generated days and small settings, in place of NYISO's site and weeks of it."""
-    monkeypatch.setattr(cli, "_set_up_process", lambda verbose: None)
+    monkeypatch.setattr(cli.entry, "_set_up_process", lambda verbose: None)
     monkeypatch.setenv("PREFECT_API_URL", prefect_url)
     Path("small.toml").write_text(
         Path(world.SMALL).read_text().replace("http://127.0.0.1:9/", str(source))

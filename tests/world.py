@@ -11,13 +11,15 @@ from unittest.mock import patch
 import pandas as pd
 
 from resest.conf.settings import load_settings
-from resest.tasks import access, simulate, synthetic
+from resest.tasks import synthetic
+from resest.tasks.compute import simulation
 from resest.tasks.days import DAY, days_from
-from resest.tasks.lake import Lake
+from resest.tasks.lake import access
+from resest.tasks.lake.partitions import Lake
+from resest.tasks.lake.schemas import TABLES
 from resest.tasks.nyiso import sources
 from resest.tasks.nyiso.store import Intake
-from resest.tasks.schemas import TABLES
-from resest.tasks.study import Study
+from resest.tasks.workspace import Study
 
 ROOT = Path(__file__).resolve().parents[1]
 NYISO = Path(os.environ.get("RESEST_NYISO", ROOT.parent / "shared" / "nyiso"))
@@ -43,7 +45,7 @@ def simulated_study(root, source, wanted=None, config=None):
     study = Study(ingest(root, source, wanted).lake, load_settings(config))
     study.prepare_model()
     for day in study.lake.days("load"):
-        simulate.simulate_day(study, day)
+        simulation.simulate_day(study, day)
     return study
 
 
@@ -52,7 +54,8 @@ def prefect_server(folder):
     """It stands for a user's own server, so it has no login."""
     from prefect.settings import PREFECT_API_URL, temporary_settings
 
-    from resest.flows import launch, servers
+    from resest.flows.cli import launch
+    from resest.flows.runtime import servers
 
     lake = Lake.open(folder, create=True)
     (folder / access.SECRET).unlink(missing_ok=True)

@@ -1,1 +1,3 @@
-"""NYISO's files: finding, fetching, checking and storing them."""
+"""NYISO's files: finding, downloading, parsing and checking them, and storing their days.
+A user's own tables are read in readers/.
+"""

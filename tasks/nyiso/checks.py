@@ -9,10 +9,10 @@ import pyarrow as pa
 from scipy.ndimage import median_filter
 
 from resest.tasks.days import DAY, start_of
-from resest.tasks.lake import Stamp
+from resest.tasks.lake.partitions import Stamp
+from resest.tasks.lake.schemas import SCHEMAS, table_of
 from resest.tasks.nyiso.datasets import FORECAST, LOAD, PRICES, ZONES, Dataset
 from resest.tasks.nyiso.parse import Records
-from resest.tasks.schemas import SCHEMAS, table_of
 from resest_core.array_types import Bools, Floats, Ints
 from resest_core.digests import digest
 

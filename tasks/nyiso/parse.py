@@ -6,8 +6,8 @@ import numpy as np
 
 from resest.tasks.days import NEW_YORK
 from resest.tasks.nyiso.datasets import FORECAST, LOAD, PRICES, ZONES, Dataset
-from resest.tasks.spreadsheet import Sheet, key, read_sheet
-from resest.tasks.stamps import read_stamps
+from resest.tasks.readers.spreadsheet import Sheet, key, read_sheet
+from resest.tasks.readers.timestamps import read_stamps
 from resest_core.api import clock
 from resest_core.array_types import Floats, Ints
 from resest_core.errors import InputError, listing

@@ -8,11 +8,11 @@ from pathlib import Path
 
 from resest.conf.settings import is_url
 from resest.tasks.days import DAY, spell, today
-from resest.tasks.lake import MARKER, Lake
+from resest.tasks.lake.partitions import MARKER, Lake
 from resest.tasks.nyiso.client import Client, Unavailable
 from resest.tasks.nyiso.datasets import Dataset, named
 from resest.tasks.nyiso.store import TEXT_SUFFIXES, Intake
-from resest.tasks.spreadsheet import NOT_DATA, read_file
+from resest.tasks.readers.spreadsheet import NOT_DATA, read_file
 from resest_core.errors import InputError
 
 _DAILY_FILES_STAY = 7 * DAY

@@ -11,7 +11,7 @@ from datetime import date
 from pathlib import PurePosixPath
 
 from resest.conf.settings import Source
-from resest.tasks.lake import Lake, Stamp
+from resest.tasks.lake.partitions import Lake, Stamp
 from resest.tasks.nyiso.checks import CheckedDay, checked_days
 from resest.tasks.nyiso.datasets import Dataset, named
 from resest.tasks.nyiso.parse import parse

@@ -1,1 +1,3 @@
-"""The report: one HTML page that needs no network."""
+"""The HTML report, which needs no network, and the figures of the paper's experiments.
+The task that writes the report is here too, in task.py.
+"""

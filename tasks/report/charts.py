@@ -9,9 +9,9 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from sklearn.metrics import precision_recall_curve
 
-from resest.tasks import figures
+from resest.tasks.lake.totals import read_days
+from resest.tasks.report import figures
 from resest.tasks.report.contents import Contents
-from resest.tasks.totals import read_days
 from resest_core.linalg.statistics import evenly
 
 _MOST_METERS = 120

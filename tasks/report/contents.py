@@ -6,12 +6,12 @@ from functools import cached_property
 
 import pandas as pd
 
-from resest.tasks.catalogue import Catalogue
 from resest.tasks.days import NEW_YORK, days_from, spell
-from resest.tasks.figures import in_order
-from resest.tasks.lake import Lake
-from resest.tasks.status import table_status
-from resest.tasks.totals import percent, read_days, totals
+from resest.tasks.lake.catalogue import Catalogue
+from resest.tasks.lake.partitions import Lake
+from resest.tasks.lake.status import table_status
+from resest.tasks.lake.totals import percent, read_days, totals
+from resest.tasks.report.figures import in_order
 
 _TOLERATED_ALARMS = 0.02  # twice the default false-alarm rate
 _GOOD_SUCCESS = 0.95

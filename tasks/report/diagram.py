@@ -5,10 +5,10 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from resest.tasks import figures
+from resest.tasks.report import figures
 from resest.tasks.report.charts import bus_errors
 from resest.tasks.report.contents import Contents
-from resest.tasks.study import load_model
+from resest.tasks.workspace import load_model
 from resest_core.array_types import Floats
 from resest_core.grid.grid import Grid
 

@@ -8,12 +8,11 @@ from pathlib import Path
 import jinja2
 import pandas as pd
 
-from resest.tasks import figures
-from resest.tasks.lake import Lake, replace_file
-from resest.tasks.report import charts
+from resest.tasks.lake.partitions import Lake, replace_file
+from resest.tasks.lake.totals import percent, read_days
+from resest.tasks.report import charts, figures
 from resest.tasks.report.contents import Contents, when
 from resest.tasks.report.diagram import one_line_diagram
-from resest.tasks.totals import percent, read_days
 from resest.tasks.tracking.plots import health_plot
 from resest_core.errors import InputError
 

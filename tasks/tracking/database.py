@@ -12,7 +12,7 @@ from alembic.script import ScriptDirectory
 from mlflow.store import db_migrations
 from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
-from resest.tasks.lake import Lake
+from resest.tasks.lake.partitions import Lake
 from resest.tasks.tracking import location
 from resest_core.errors import InputError
 

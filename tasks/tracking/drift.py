@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from resest.tasks.days import DAY, start_of
-from resest.tasks.totals import read_days
+from resest.tasks.lake.totals import read_days
 from resest.tasks.tracking.plots import health_plot
 from resest.tasks.tracking.store import NOTE, Tracking
 from resest_core.digests import digest

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from filelock import Timeout
 
-from resest.tasks.lake import Lake
+from resest.tasks.lake.partitions import Lake
 
 # MLflow stores artifact paths absolute, and has no call to change them.
 _PATH_COLUMNS = (

@@ -5,7 +5,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from resest.tasks.figures import BLUE, GREEN, GREY, ORANGE, day_axis, drawing, png, time_axis
+from resest.tasks.report.figures import BLUE, GREEN, GREY, ORANGE, day_axis, drawing, png, time_axis
 from resest_core.priors.training import COVERAGE_LEVELS, Validation
 
 _BASELINE = "time-of-day mean"

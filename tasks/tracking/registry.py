@@ -10,14 +10,14 @@ from typing import Any, Self
 
 from mlflow.entities import Dataset, DatasetInput, InputTag
 
-from resest.tasks.fingerprints import Record
-from resest.tasks.lake import Stamp
-from resest.tasks.schemas import SCHEMAS, table_of
+from resest.tasks.compute.training import FittedPrior
+from resest.tasks.lake.fingerprints import Record
+from resest.tasks.lake.partitions import Stamp
+from resest.tasks.lake.schemas import SCHEMAS, table_of
 from resest.tasks.tracking.drift import log_night
 from resest.tasks.tracking.faults import TrackingError
 from resest.tasks.tracking.packaging import PRIOR_FOLDER, save_model
 from resest.tasks.tracking.store import NOTE, Tracking
-from resest.tasks.train import FittedPrior
 from resest_core import versions
 from resest_core.digests import digest
 from resest_core.errors import InputError

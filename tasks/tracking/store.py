@@ -13,7 +13,7 @@ from typing import Any
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param
 
-from resest.tasks.lake import Lake
+from resest.tasks.lake.partitions import Lake
 from resest.tasks.tracking import database, location
 from resest.tasks.tracking.faults import ExplainedClient, explained
 

@@ -18,16 +18,16 @@ import numpy as np
 
 import resest.flows  # noqa: F401  (it turns telemetry off)
 from resest.conf.settings import load_settings
-from resest.tasks import frames
+from resest.tasks.compute.estimation import load_context
+from resest.tasks.compute.training import load_history
 from resest.tasks.days import days_from
-from resest.tasks.figures import in_order
-from resest.tasks.lake import Lake
-from resest.tasks.replay import load_context
-from resest.tasks.study import Study
-from resest.tasks.totals import percent, read_days, totals
+from resest.tasks.lake import frames
+from resest.tasks.lake.partitions import Lake
+from resest.tasks.lake.totals import percent, read_days, totals
+from resest.tasks.report.figures import in_order
 from resest.tasks.tracking.registry import Registry
 from resest.tasks.tracking.store import Tracking
-from resest.tasks.train import load_history
+from resest.tasks.workspace import Study
 from resest_core.estimators import ESTIMATORS
 from resest_core.estimators.bayes import coordinated
 from resest_core.grid.grid import total_vector_error

@@ -16,11 +16,12 @@ from pandapower.estimation import estimate, remove_bad_data
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
-from resest.flows import cli, own_files
-from resest.tasks import frames
+from resest.flows import cli
+from resest.flows.cli import own_files
+from resest.tasks.compute.estimation import load_context
+from resest.tasks.compute.training import load_history
 from resest.tasks.days import DAY, days_from
-from resest.tasks.replay import load_context
-from resest.tasks.train import load_history
+from resest.tasks.lake import frames
 from resest_core import save_prior
 from resest_core.estimators import ESTIMATORS
 from resest_core.estimators.base import EstimatorOptions

@@ -1,7 +1,7 @@
 import pytest
 
 from resest.conf.settings import SettingsError, lake_path, load_settings
-from resest.tasks.study import options
+from resest.tasks.workspace import options
 from resest_core.estimators.base import EstimatorOptions
 from resest_core.evaluation.scoring import ScoreOptions
 from resest_core.priors.training import PriorOptions

@@ -11,10 +11,11 @@ import pytest
 from markdown_it import MarkdownIt
 
 from resest import flows
-from resest.flows.run import markdown
-from resest.tasks import frames, replay
+from resest.flows.runtime.run import markdown
+from resest.tasks.compute import estimation
 from resest.tasks.days import DAY
-from resest.tasks.lake import Lake
+from resest.tasks.lake import frames
+from resest.tasks.lake.partitions import Lake
 from resest.tasks.nyiso.datasets import LOAD
 from resest.tasks.outcome import Outcome, PartlyFailed
 from tests import world
@@ -90,7 +91,7 @@ def test_another_scenario_joins_the_results_that_are_there(lake, backfilled):
 
 def test_changed_source_data_makes_what_follows_stale(lake, source, tmp_path):
     from resest.conf.settings import load_settings
-    from resest.tasks.status import lake_status
+    from resest.tasks.lake.status import lake_status
 
     changed = shutil.copytree(source, tmp_path / "changed") / LOAD.daily(DAYS[0])
     changed.write_bytes(changed.read_bytes()[:-2] + b"1\r\n")
@@ -234,12 +235,12 @@ def test_on_real_data_the_prior_keeps_l1_right(nyiso, tmp_path, prefect_url):
 
 
 def test_an_unforeseen_error_in_one_day_spares_the_others(lake, monkeypatch):
-    real = replay.replay_day
+    real = estimation.replay_day
 
     def fails_once(study, job):
         return np.linalg.inv([[0]]) if job.day == DAYS[0] else real(study, job)
 
-    monkeypatch.setattr(replay, "replay_day", fails_once)
+    monkeypatch.setattr(estimation, "replay_day", fails_once)
     with pytest.raises(PartlyFailed, match="replay 2018-03-10: LinAlgError") as failure:
         flows.replay(*DAYS, ["clean"], ["prior-only"], str(lake), SMALL, workers=1)
     assert failure.value.outcome.done["days replayed"] == 1

@@ -15,14 +15,15 @@ from pydantic import Field, create_model
 from resest import flows
 from resest.conf.settings import Estimation, load_settings
 from resest.flows import pipeline
-from resest.tasks import access, catalogue, fingerprints, replay, simulate, train
+from resest.tasks.compute import estimation, simulation, training
+from resest.tasks.compute.evaluation import Evaluation
 from resest.tasks.days import DAY, NEW_YORK
-from resest.tasks.evaluation import Evaluation
-from resest.tasks.lake import MARKER, Lake
-from resest.tasks.schemas import RESULT_TABLES, SCHEMAS
-from resest.tasks.study import Study
-from resest.tasks.totals import read_days
+from resest.tasks.lake import access, catalogue, fingerprints
+from resest.tasks.lake.partitions import MARKER, Lake
+from resest.tasks.lake.schemas import RESULT_TABLES, SCHEMAS
+from resest.tasks.lake.totals import read_days
 from resest.tasks.tracking.registry import Registry
+from resest.tasks.workspace import Study
 from resest_core.estimators import ESTIMATORS
 from resest_core.priors import storage
 from resest_core.priors.kinds import PRIORS
@@ -55,13 +56,13 @@ def raise_version(monkeypatch):
 @pytest.fixture
 def replayed(monkeypatch):
     """The days and pairs that are estimated from here on."""
-    real, seen = replay.replay_day, []
+    real, seen = estimation.replay_day, []
 
     def noted(study, job):
         seen.extend((job.day, *pair) for pair in job.recipes)
         return real(study, job)
 
-    monkeypatch.setattr(replay, "replay_day", noted)
+    monkeypatch.setattr(estimation, "replay_day", noted)
     return seen
 
 
@@ -81,10 +82,12 @@ def test_a_released_lake_is_current_under_a_later_prior_format(path, tmp_path, m
     days = study.lake.days("metrics")
     assert len(days) == 2
     for day in days:
-        version = registry.current(day, train.recipe(study, stamps, day))
-        assert version.stamp == study.lake.stamp("priors", day) and not simulate.is_due(study, day)
+        version = registry.current(day, training.recipe(study, stamps, day))
+        assert version.stamp == study.lake.stamp("priors", day) and not simulation.is_due(
+            study, day
+        )
         assert catalogue.stamp_of(stamps.recipes(day)) == study.lake.stamp("metrics", day)
-        assert replay.due(study, stamps, day, list(stamps.recipes(day)), version, False) == {}
+        assert estimation.due(study, stamps, day, list(stamps.recipes(day)), version, False) == {}
 
 
 def test_a_new_setting_counts_only_off_its_default_and_a_fields_name_never(monkeypatch):
@@ -111,7 +114,7 @@ def test_only_a_backfill_redoes_an_older_estimator_and_only_that(
     )
     monkeypatch.setitem(SCHEMAS, "events", SCHEMAS["intervals"])
     monkeypatch.setattr(Evaluation, "_events", Evaluation._intervals, raising=False)
-    for module in (catalogue, replay):
+    for module in (catalogue, estimation):
         monkeypatch.setattr(module, "RESULT_TABLES", tuple({*RESULT_TABLES, "events"}))
     assert read_days(Lake(lake), "metrics", DAYS, ["new"], estimator="wls").new.isna().sum() == 4
 
@@ -165,12 +168,12 @@ def test_an_older_prior_or_twin_is_redone_with_what_follows_it(lake, source, rai
     raise_version("twin")
     found, study = status(lake), Study(Lake(lake), load_settings(SMALL))
     assert len(found["algorithms"]["older"]["readings"]["twin"]) == 7 and not found["stale"]
-    assert not simulate.is_due(study, DAYS[0])
+    assert not simulation.is_due(study, DAYS[0])
     done = backfill(lake, source)
     assert [done[k] for k in ("days simulated", "priors accepted", "days replayed")] == [7, 2, 2]
     found = status(lake)
     assert not found["algorithms"]["older"] and not found["stale"]
-    assert len(world.versions(lake)) == 5 and not simulate.is_due(study, DAYS[0], True)
+    assert len(world.versions(lake)) == 5 and not simulation.is_due(study, DAYS[0], True)
 
 
 def test_a_new_lake_gets_a_secret_and_an_old_one_only_a_warning(tmp_path):

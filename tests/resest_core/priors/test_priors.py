@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from resest.tasks import frames
+from resest.tasks.lake import frames
 from resest_core import InputError, load_prior, save_prior
 from resest_core.identification.history import History
 from resest_core.priors.calibrated.prior import CalibratedPrior

@@ -1,0 +1,87 @@
+"""`resest fit` and `resest estimate`: a user's own files, with no server and no lake."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+
+from resest.conf.settings import load_settings
+from resest.flows.runtime.arguments import out_folder
+from resest.flows.runtime.console import err, out
+from resest.tasks.readers.user_files import read_meters, read_timed, write_csv
+from resest.tasks.workspace import options
+from resest_core.api import clock
+from resest_core.api.series import estimate_table, fit_model
+from resest_core.errors import InputWarning, listing
+from resest_core.estimators import estimator_named
+from resest_core.estimators.base import EstimatorOptions, Status
+from resest_core.measurement.model import MeasurementModel
+from resest_core.priors.storage import load_prior, save_prior
+from resest_core.priors.training import PriorOptions
+
+
+def fit(given: Namespace) -> int:
+    from resest.tasks.readers.grid_file import load_grid  # only fitting needs pandapower
+
+    settings, folder = load_settings(given.config), out_folder(given.out)
+    with _warnings_printed():
+        grid = load_grid(given.grid)
+        model = MeasurementModel(grid, read_meters(Path(given.meters), grid))
+        readings, auxiliary = _tables(given, settings.readings.timezone)
+        timezone = given.timezone or settings.readings.timezone
+        prior_options = options(PriorOptions, settings.prior)
+        trained = fit_model(model, readings, auxiliary, prior_options, timezone, given.readings)
+    save_prior(trained.prior, folder)
+    out.print(
+        f"Fitted on {trained.snapshots} snapshots of {len(model.meters)} meters at "
+        f"{len(grid.buses)} buses, with {len(trained.prior.columns)} auxiliary columns.\n"
+        f"Checked: {trained.verdict}.\nSaved in {folder}"
+    )
+    return 0
+
+
+def estimate(given: Namespace) -> int:
+    settings, folder = load_settings(given.config), out_folder(given.out)
+    estimator_named(given.estimator)
+    with _warnings_printed():
+        prior = load_prior(given.model)
+        readings, auxiliary = _tables(given, settings.readings.timezone)
+        chosen = options(EstimatorOptions, settings.estimation)
+        found = estimate_table(prior, readings, auxiliary, given.estimator, chosen, given.readings)
+    for name in ("states", "detections", "alarms"):
+        write_csv(folder / f"{name}.csv", getattr(found, name))
+    statuses = found.alarms.status.value_counts()
+    flags = found.detections.meter[found.detections.flagged].value_counts()
+    out.print(
+        f"Estimated {len(found.alarms)} snapshots with {given.estimator}: "
+        f"{listing(f'{count} {status}' for status, count in statuses.items())}.\n"
+        f"Alarms: {found.alarms.alarm.sum()}. Flagged readings: {flags.sum()}"
+        + (f", most often {listing(flags.index[:5])}." if len(flags) else ".")
+        + f"\nWrote states.csv, detections.csv and alarms.csv in {folder}"
+    )
+    if failed := [status for status in statuses.index if Status(status).failed]:
+        fix = "" if given.estimator == "bayes" else "; --estimator bayes copes with more"
+        err.print(f"failed: {statuses[failed].sum()} snapshots are {' or '.join(failed)}{fix}")
+    return 1 if failed else 0
+
+
+def _tables(given: Namespace, default_timezone: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    if timezone := given.timezone or default_timezone:
+        clock.zone_named(timezone)
+    readings = read_timed(Path(given.readings), timezone)
+    return readings, read_timed(
+        Path(given.auxiliary), timezone
+    ) if given.auxiliary else pd.DataFrame()
+
+
+@contextmanager
+def _warnings_printed() -> Iterator[None]:
+    with warnings.catch_warnings(record=True, action="always", category=InputWarning) as caught:
+        try:
+            yield
+        finally:
+            for warning in caught or ():
+                err.print(f"warning: {warning.message}", style="yellow")

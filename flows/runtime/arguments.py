@@ -1,0 +1,66 @@
+"""Check a run's arguments. That is quick, so it comes before any server."""
+
+from collections.abc import Sequence
+from datetime import date
+from pathlib import Path
+
+from resest.conf.settings import Settings
+from resest.tasks.days import DAY, days_from, today
+from resest.tasks.workspace import Study
+from resest_core.errors import InputError
+
+_FIRST_DAY = date(2005, 1, 31)
+
+
+def day_range(start: date | None, end: date | None) -> list[date]:
+    """Both ends included; empty if neither is given."""
+    if start is None and end is None:
+        return []
+    if start is None or end is None:
+        raise InputError("give both --start and --end")
+    if end < start:
+        raise InputError(f"--end {end} is before --start {start}; swap them")
+    if start < _FIRST_DAY:
+        raise InputError(f"{start} is too early: the 11 zones begin on {_FIRST_DAY}")
+    if end > today() + DAY:
+        raise InputError(f"{end} is in the future; give a day up to {today()}")
+    return days_from(start, end)
+
+
+def replay_choices(
+    settings: Settings, scenarios: Sequence[str] | None, estimators: Sequence[str] | None
+) -> tuple[list[str], list[str]]:
+    """The names as the lake spells them, each once; the settings' where none are given."""
+    from resest_core.estimators import estimator_named
+    from resest_core.simulation.scenarios import Scenario
+
+    parsed = [str(Scenario.parse(text)) for text in scenarios or settings.replay.scenarios]
+    if settings.readings.folder and set(parsed) != {"clean"}:
+        raise InputError(
+            "attacks are simulated on the twin only: with readings.folder, use the scenario "
+            "`clean`, which estimates the readings as they came"
+        )
+    names = [name.strip().lower() for name in estimators or settings.replay.estimators]
+    for name in names:
+        estimator_named(name)
+    return list(dict.fromkeys(parsed)), list(dict.fromkeys(names))
+
+
+def out_folder(given: str) -> Path:
+    folder = Path(given)
+    if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
+        raise InputError(f"{folder}: a file is in the way; give --out a folder")
+    return folder
+
+
+def checked_choices(
+    study: Study, scenarios: Sequence[str] | None, estimators: Sequence[str] | None
+) -> tuple[list[str], list[str]]:
+    """`replay_choices`, held against the grid, which this compiles. It needs the lake's lock."""
+    from resest_core.simulation.scenarios import Scenario
+
+    choices = replay_choices(study.settings, scenarios, estimators)
+    study.prepare_model()
+    for scenario in choices[0]:
+        Scenario.parse(scenario).check(study.model.grid.n_states)
+    return choices

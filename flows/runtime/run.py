@@ -1,0 +1,164 @@
+"""What every flow does around its steps: lock the lake, share out days, and leave a summary."""
+
+import re
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from prefect import get_run_logger
+from prefect.artifacts import create_markdown_artifact
+
+from resest.conf.settings import lake_path, load_settings
+from resest.flows.runtime.console import progress
+from resest.tasks.compute import workers
+from resest.tasks.lake.partitions import Lake
+from resest.tasks.outcome import Outcome, PartlyFailed
+from resest.tasks.prefect_tasks import Work, on_worker
+from resest.tasks.tracking.faults import TrackingError
+from resest.tasks.tracking.location import follow_move
+from resest.tasks.workspace import Study
+from resest_core.errors import InputError
+
+if TYPE_CHECKING:
+    from resest.tasks.tracking.registry import Registry
+
+
+@dataclass(eq=False)
+class Run:
+    flow: str
+    study: Study
+    force: bool
+    workers: int
+    dask: str | None
+    resources: ExitStack
+    outcome: Outcome = field(default_factory=Outcome)
+
+    def redoes_older(self, step: str) -> bool:
+        """What an older algorithm made is redone only on request: by `backfill`, or by the
+        step's own flow."""
+        return self.flow in ("backfill", step)
+
+    @cached_property
+    def registry(self) -> "Registry":
+        """Only the flow's own process writes to MLflow, and in the order of the days, so that
+        version numbers do not depend on which worker was quicker."""
+        from resest.tasks.tracking.registry import Registry  # MLflow is slow to import
+        from resest.tasks.tracking.store import Tracking
+
+        settings = self.study.settings
+        return Registry(Tracking(self.study.lake, settings.tracking.name), settings.prior.kind)
+
+    @cached_property
+    def _cluster(self) -> Any:
+        from resest.flows.runtime.cluster import connect
+
+        return self.resources.enter_context(connect(self.dask, self.study.lake))
+
+    @cached_property
+    def _pool(self) -> None:
+        self.resources.enter_context(workers.process_pool(self.workers))
+
+    def share_out(self, label: str, works: Iterable[Work], total: int) -> Iterator[Any]:
+        """Each work's result, in order; None where it failed. Only a few are in hand at once."""
+        pending: deque[tuple[Work, Any]] = deque()
+        with progress(label, total) as advance:
+
+            def collect() -> Any:
+                work, result = pending.popleft()
+                try:
+                    return result()
+                except OSError:  # the next day would meet the same disk
+                    raise
+                except Exception as error:
+                    self.outcome.failures.append(f"{work.label}: {_cause(error)}")
+                    return None
+                finally:
+                    advance()
+
+            for work in works:
+                pending.append((work, self._start(work, alone=total == 1)))
+                if len(pending) > 2 * (self._cluster.size if self.dask else self.workers):
+                    yield collect()
+            while pending:
+                yield collect()
+
+    def _start(self, work: Work, alone: bool) -> Any:
+        if self.dask:
+            return self._cluster.submit(work).result
+        if self.workers == 1 or alone:
+            return lambda: on_worker(work)
+        _ = self._pool
+        return on_worker.submit(work).result
+
+
+@contextmanager
+def open_run(
+    name: str,
+    lake: str | None,
+    config: str | None,
+    *,
+    create: bool = False,
+    force: bool = False,
+    n_workers: int | None = None,
+    dask: str | None = None,
+) -> Iterator[Run]:
+    """Raises `PartlyFailed` at the end if anything failed, so that Prefect shows the run so."""
+    study, logger = (
+        Study(Lake.open(lake_path(lake), create), load_settings(config)),
+        get_run_logger(),
+    )
+    with ExitStack() as resources:
+        resources.enter_context(study.lake.locked(lambda: logger.info("Waiting for the lake")))
+        follow_move(study.lake)
+        run = Run(name, study, force, n_workers or workers.available_cores(), dask, resources)
+        record = {"flow": name, "started": _now(), "finished": None, "state": "unfinished"}
+        study.lake.write_json("last_run.json", record)
+        outcome = run.outcome
+        try:
+            yield run
+        except (InputError, TrackingError) as error:
+            outcome.failures.append(str(error))
+        except Exception as error:
+            with suppress(OSError):
+                study.lake.write_json(
+                    "last_run.json", record | {"state": "failed", "failures": [_cause(error)]}
+                )
+            raise
+        for warning in outcome.warnings:
+            logger.warning("%s", warning)
+        create_markdown_artifact(markdown(name, outcome), f"{name}-summary", f"What {name} did")
+        record |= {"finished": _now(), "state": "failed" if outcome.failures else "done"}
+        study.lake.write_json(
+            "last_run.json", record | {"summary": outcome.counts(), "failures": outcome.failures}
+        )
+    if outcome.failures:
+        raise PartlyFailed(outcome)
+
+
+def markdown(name: str, outcome: Outcome) -> str:
+    def plain(text: str) -> str:
+        """File and meter names stay text. Prefect's UI would show entities as they are typed."""
+        return re.sub(r"[<>&\[\]*_`|\\!#~]", r"\\\g<0>", " ".join(text.splitlines()))
+
+    state = "some of it failed" if outcome.failures else "done"
+    blocks = [f"## {name.capitalize()}: {state}", plain(outcome.counts() or "Nothing to do") + "."]
+    if outcome.table:
+        head, *rows = [[plain(cell) for cell in row] for row in outcome.table]
+        lines = ["| " + " | ".join(row) + " |" for row in (head, ["---"] * len(head), *rows)]
+        blocks += [f"**{plain(outcome.caption)}**", "\n".join(lines)]
+    for title, lines in (("Failures", outcome.failures), ("Warnings", outcome.warnings)):
+        if lines:
+            blocks += [f"### {title}", "\n".join(f"- {plain(line)}" for line in lines)]
+    return "\n\n".join(blocks + [plain(note) for note in outcome.notes])
+
+
+def _cause(error: Exception) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")

@@ -1,0 +1,141 @@
+"""Replay one day under attack, score it, and write the results beside those already there."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from resest.tasks.compute import simulation
+from resest.tasks.compute.evaluation import Evaluation
+from resest.tasks.days import DAY, intervals_in, start_of
+from resest.tasks.lake import frames
+from resest.tasks.lake.catalogue import Catalogue, Pair, Recipe, algorithms_of, stamp_of
+from resest.tasks.lake.fingerprints import section
+from resest.tasks.lake.partitions import Lake
+from resest.tasks.lake.schemas import RESULT_TABLES
+from resest.tasks.workspace import Study, options
+from resest_core import versions
+from resest_core.array_types import Floats
+from resest_core.digests import digest
+from resest_core.errors import InputError
+from resest_core.estimators import ESTIMATORS
+from resest_core.estimators.base import EstimatorOptions
+from resest_core.estimators.batch import EstimateBatch
+from resest_core.evaluation import scoring
+from resest_core.priors import storage
+from resest_core.priors.base import Prior
+from resest_core.priors.prediction import PriorPrediction
+from resest_core.simulation.episode import PLAYBACK_SECONDS, AttackContext
+from resest_core.simulation.scenarios import Falsified, Scenario
+
+if TYPE_CHECKING:
+    from resest.tasks.tracking.registry import Version
+
+
+@dataclass(frozen=True)
+class ReplayJob:
+    day: date
+    recipes: dict[Pair, Recipe]
+    prior_files: dict[str, bytes] | None
+
+
+def needs_prior(pair: Pair) -> bool:
+    return ESTIMATORS[pair[1]].uses_prior or Scenario.parse(pair[0]).kind.adaptive
+
+
+def due(
+    study: Study,
+    catalogue: Catalogue,
+    day: date,
+    pairs: Sequence[Pair],
+    prior: "Version | None",
+    force: bool,
+    redo_older: Sequence[Pair] = (),
+) -> dict[Pair, Recipe]:
+    """The asked pairs that are not current, any others of that day that have gone stale, and
+    those of `redo_older` that an older algorithm made."""
+    settings, stored = study.settings, catalogue.recipes(day)
+    data = catalogue.behind_results(day, settings.prior.window_days)
+    chosen = digest(
+        prior.recipe if prior else "",
+        settings.seed,
+        section(settings, "estimation"),
+        section(settings, "scoring"),
+    )
+
+    def recipe(pair: Pair) -> Recipe:
+        algorithms = algorithms_of(pair) | (prior.algorithms if prior else {})
+        number = prior.number if prior else None
+        return Recipe(data, settings.prior.window_days, chosen, number, algorithms, RESULT_TABLES)
+
+    redo = [p for p in pairs if force or p not in stored or stored[p].inputs != recipe(p).inputs]
+    redo += catalogue.stale_pairs(day)
+    redo += [
+        pair
+        for pair in redo_older
+        if pair in stored and versions.older(stored[pair].algorithms, recipe(pair).algorithms)
+    ]
+    return {pair: recipe(pair) for pair in redo if prior or not needs_prior(pair)}
+
+
+def load_context(study: Study, day: date, prior: Prior | None) -> AttackContext:
+    """Without the twin there is no truth, and the context's states and loads are empty."""
+    lake = study.lake
+    model = study.model if study.simulated or prior is None else prior.model
+    seconds, values = frames.readings(lake, model, [day - DAY, day])
+    channels, today = model.to_channels(values), seconds >= start_of(day)
+    if not today.any():
+        raise InputError("no usable interval; `resest status` counts the lake's gaps")
+    then = np.searchsorted(seconds, seconds[today] - PLAYBACK_SECONDS)
+    earlier = np.where(
+        (seconds[then] == seconds[today] - PLAYBACK_SECONDS)[:, None], channels[then], np.nan
+    )
+    seconds = seconds[today]
+    predictions: Sequence[PriorPrediction | None] = [None] * len(seconds)
+    if prior is not None:
+        predictions = prior.predict(frames.day_auxiliary(lake, day, seconds))
+    states: Floats = np.zeros((0, 0))
+    loads = np.zeros((0, 0), dtype=complex)
+    if study.simulated:
+        load_times, loads = simulation.bus_loads(study, day)
+        states, loads = frames.true_states(lake, model, day), loads[np.isin(load_times, seconds)]
+    return AttackContext(
+        model, start_of(day), seconds, states, loads, channels[today], earlier, predictions
+    )
+
+
+def replay_day(study: Study, job: ReplayJob) -> date:
+    prior = storage.from_files(job.prior_files, "the registry") if job.prior_files else None
+    context, settings = load_context(study, job.day, prior), study.settings
+    estimator_options = options(EstimatorOptions, settings.estimation)
+    rules = options(scoring.ScoreOptions, settings.scoring) if study.simulated else None
+    attacks: dict[Scenario, Falsified] = {}
+    fresh = {}
+    for pair, recipe in job.recipes.items():
+        scenario = Scenario.parse(pair[0])
+        estimator = ESTIMATORS[pair[1]](context.model, estimator_options)
+        if scenario not in attacks or scenario.kind.adaptive:
+            attacks[scenario] = scenario.apply(context, settings.seed, estimator)
+        falsified = attacks[scenario]
+        # The estimator is given the falsified readings and the prior, and nothing else.
+        estimates = estimator.run(falsified.readings, context.predictions, context.seconds)
+        results = EstimateBatch.of(context.model, estimates)
+        fresh[pair] = Evaluation(
+            pair, recipe.prior_version, context, falsified, results, rules, intervals_in(job.day)
+        )
+    for table in RESULT_TABLES:
+        _merge(study.lake, table, job, fresh)
+    return job.day
+
+
+def _merge(lake: Lake, table: str, job: ReplayJob, fresh: dict[Pair, Evaluation]) -> None:
+    recipes = Catalogue(lake).recipes(job.day, table) | job.recipes
+    parts = (
+        fresh[pair].table(table)
+        if pair in fresh
+        else lake.read(table, job.day, scenario=pair[0], estimator=pair[1])
+        for pair in sorted(recipes)
+    )
+    lake.write(table, job.day, parts, stamp_of(recipes))

@@ -1,0 +1,86 @@
+"""Run the twin for one day: load into readings and true_states."""
+
+from datetime import date
+
+import numpy as np
+
+from resest.tasks.days import intervals_in
+from resest.tasks.lake import frames
+from resest.tasks.lake.fingerprints import extended, section
+from resest.tasks.lake.partitions import Stamp
+from resest.tasks.lake.schemas import SCHEMAS, readings_schema, table_of
+from resest.tasks.outcome import Outcome
+from resest.tasks.workspace import Study, options
+from resest_core import versions
+from resest_core.array_types import Complexes, Floats, Ints
+from resest_core.digests import digest
+from resest_core.simulation import twin
+
+
+def recipe(study: Study, day: date) -> str:
+    settings = study.settings
+    load = study.lake.digest("load", day)
+    return load and digest(load, study.model_key, section(settings, "twin"), settings.seed)
+
+
+def is_due(study: Study, day: date, redo_older: bool = False) -> bool:
+    if not (wanted := recipe(study, day)):
+        return False
+    readings, truth = (study.lake.stamp(table, day) for table in ("readings", "true_states"))
+    if not readings or not truth or readings.digest != truth.digest:
+        return True
+    older = versions.older(readings.algorithms, versions.installed("twin"))
+    changed = readings.made_from.get("recipe", readings.digest) != wanted
+    return changed or (redo_older and bool(older))
+
+
+def _stamp(study: Study, day: date, skipped: int) -> Stamp:
+    """The digest counts the twin's version, so that what is made from the readings follows it."""
+    inputs, algorithms = recipe(study, day), versions.installed("twin")
+    made_from = {"recipe": inputs, "algorithms": algorithms} if algorithms else {}
+    return Stamp(extended(inputs, algorithms), made_from, counts={"skipped": skipped})
+
+
+def bus_loads(study: Study, day: date) -> tuple[Ints, Complexes]:
+    seconds, zones = frames.zone_loads(study.lake, day)
+    grid, settings = study.model.grid, study.settings
+    if not len(seconds):
+        return seconds, np.zeros((0, len(grid.load_node)), dtype=complex)
+    twin_options = options(twin.TwinOptions, settings.twin)
+    return seconds, twin.bus_loads(grid, seconds, zones, twin_options, settings.seed)
+
+
+def simulate_day(study: Study, day: date) -> Outcome:
+    model, settings, outcome = study.model, study.settings, Outcome()
+    seconds, loads = bus_loads(study, day)
+    states: Floats = np.zeros((0, model.grid.n_states))
+    if len(seconds):
+        twin_options = options(twin.TwinOptions, settings.twin)
+        states = twin.true_states(model, seconds, loads, twin_options, settings.seed)
+    solved = np.isfinite(states[:, 0])
+    if not solved.all():
+        outcome.warnings.append(
+            f"{day}: the grid has no power flow in {(~solved).sum()} intervals, which are skipped; "
+            "a smaller twin.load_swing or twin.generation_drift keeps it solvable"
+        )
+    seconds, states = seconds[solved], states[solved]
+    stamp = _stamp(study, day, intervals_in(day) - len(seconds))
+
+    buses, voltage = model.grid.buses, model.grid.voltages(states).ravel()
+    truth = {
+        "time": np.repeat(seconds, len(buses)),
+        "bus": np.tile(buses, len(seconds)),
+        "vm_pu": np.abs(voltage),
+        "va_degree": np.degrees(np.angle(voltage)),
+    }
+    study.lake.write(
+        "true_states", day, table_of(SCHEMAS["true_states"], len(voltage), truth), stamp
+    )
+    names = model.meters.name.tolist()
+    values = twin.noisy_readings(model, seconds, states, settings.seed)
+    columns = dict(zip(names, values.T, strict=True)) | {"time": seconds}
+    study.lake.write(
+        "readings", day, table_of(readings_schema(names), len(seconds), columns), stamp
+    )
+    outcome.done["days simulated"] += 1
+    return outcome

@@ -1,0 +1,101 @@
+"""Fit the prior for one day, from the lake's days before it."""
+
+from dataclasses import dataclass
+from datetime import date
+
+from resest.tasks.days import DAY, days_from
+from resest.tasks.lake import frames
+from resest.tasks.lake.catalogue import Catalogue
+from resest.tasks.lake.fingerprints import section
+from resest.tasks.tracking.plots import training_plots
+from resest.tasks.workspace import Study, options
+from resest_core.digests import digest
+from resest_core.errors import InputError
+from resest_core.identification.history import History
+from resest_core.identification.screening import Finding, screened_history
+from resest_core.priors import storage
+from resest_core.priors.training import FEWEST_SNAPSHOTS, PriorOptions, train
+
+
+@dataclass(frozen=True)
+class FittedPrior:
+    """All that is logged of one training."""
+
+    day: date
+    files: dict[str, bytes]
+    auxiliary: list[str]
+    accepted: bool
+    verdict: str
+    parameters: dict[str, str]
+    hyperparameters: dict[str, float]
+    figures: dict[str, float]
+    plots: dict[str, bytes]
+    warnings: list[str]
+
+
+def window(study: Study, day: date) -> list[date]:
+    return days_from(day - study.settings.prior.window_days * DAY, day - DAY)
+
+
+def recipe(study: Study, catalogue: Catalogue, day: date) -> str:
+    """The data and settings. The closing 1 is fixed, so that no file format makes a prior stale."""
+    days = window(study, day)
+    inputs = catalogue.inputs(days[0], days[-1])
+    return digest(inputs, study.model_key, section(study.settings, "prior"), 1)
+
+
+@dataclass(frozen=True)
+class Window:
+    history: History
+    findings: list[Finding]
+    digest: str
+
+
+def load_history(study: Study, day: date, kind: str) -> Window:
+    lake, model, days = study.lake, study.model, window(study, day)
+    seconds, readings = frames.readings(lake, model, days)
+    ingest = f"run `resest ingest --start {days[0]} --end {days[-1]}`"
+    if len(seconds) < FEWEST_SNAPSHOTS:
+        fix = ingest if study.simulated else f"add exports to {study.settings.readings.folder}"
+        raise InputError(f"no prior: the lake has too few readings in the days before; {fix}")
+    auxiliary = frames.auxiliary(lake, days, seconds)
+    if kind == "paper":
+        auxiliary = auxiliary[frames.PRICE_COLUMNS]
+        if auxiliary.notna().all(axis=1).mean() < 0.5:
+            raise InputError(f"no prior: the lake lacks the prices of the days before; {ingest}")
+    history, findings = screened_history(model, auxiliary, readings)
+    if not history.solved.any() and findings:
+        raise InputError(f"no prior: {'. '.join(finding.message for finding in findings)}")
+    return Window(history, findings, digest(seconds, readings, auxiliary.to_numpy()))
+
+
+def fit_day(study: Study, day: date) -> FittedPrior:
+    prior_options, days = options(PriorOptions, study.settings.prior), window(study, day)
+    data = load_history(study, day, prior_options.kind)
+    trained = train(data.history, prior_options)
+    last, notes = data.history.auxiliary.index[-1].date(), [f.message for f in data.findings]
+    if last < days[-1]:
+        notes.append(f"the prior for {day} has no readings after {last}; ingest the days between")
+    parameters = {
+        "kind": prior_options.kind,
+        "grid": study.grid_identity["network"],
+        "window_start": days[0],
+        "window_end": last,
+        "snapshots": trained.snapshots,
+        "data_digest": data.digest,
+        "auxiliary_columns": len(trained.prior.columns),
+        "points": prior_options.points,
+        "validation_days": prior_options.validation_days,
+    }
+    return FittedPrior(
+        day,
+        storage.to_files(trained.prior),
+        trained.prior.columns,
+        trained.accepted,
+        trained.verdict,
+        {name: str(value) for name, value in parameters.items()},
+        trained.prior.hyperparameters(),
+        trained.validation.figures(),
+        training_plots(trained.validation, trained.prior.model.channel_names, day),
+        notes,
+    )

@@ -1,0 +1,116 @@
+"""Fingerprints of what each result was made from, which tell the current from the stale."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Any
+
+from resest.tasks.days import DAY, days_from
+from resest.tasks.lake.fingerprints import extended
+from resest.tasks.lake.partitions import Lake, Stamp, read_algorithms
+from resest.tasks.lake.schemas import RESULT_TABLES
+from resest_core import versions
+from resest_core.digests import digest
+
+Pair = tuple[str, str]  # a scenario and an estimator
+
+# The tables of a pair whose record lists none. Never add to them.
+_FIRST_TABLES = ("estimates", "detections", "intervals", "metrics")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What one pair's results of one day were made from and by, and the tables that they fill."""
+
+    data: str
+    window_days: int
+    settings: str
+    prior_version: int | None
+    algorithms: dict[str, int]
+    tables: tuple[str, ...]
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """All but the code's part, in its stored form."""
+        return {
+            "data": self.data,
+            "window_days": self.window_days,
+            "settings": self.settings,
+            "prior_version": self.prior_version,
+        }
+
+
+def algorithms_of(pair: Pair) -> dict[str, int]:
+    """The installed algorithms that make a pair's results from its readings and prior."""
+    attacks = ["attacks"] * (pair[0] != "clean")
+    return versions.installed(*attacks, f"estimator/{pair[1]}", "scoring")
+
+
+def stamp_of(recipes: Mapping[Pair, Recipe]) -> Stamp:
+    """`made_by` stands beside `parts`, since release 0.1 refuses a part with another key."""
+    parts, made_by = [], {}
+    for pair, recipe in sorted(recipes.items()):
+        parts.append([*pair, recipe.inputs])
+        if recipe.algorithms or recipe.tables != _FIRST_TABLES:
+            made_by[" ".join(pair)] = {"algorithms": recipe.algorithms, "tables": [*recipe.tables]}
+    made_from = {"parts": parts} | ({"made_by": made_by} if made_by else {})
+    return Stamp(extended(digest(parts), made_by), made_from)
+
+
+def _recipes_in(stamp: Stamp) -> dict[Pair, Recipe]:
+    recipes = {}
+    for scenario, estimator, inputs, *_ in stamp.made_from["parts"]:
+        made_by = stamp.made_from.get("made_by", {}).get(f"{scenario} {estimator}", {})
+        recipes[scenario, estimator] = Recipe(
+            inputs["data"],
+            int(inputs["window_days"]),
+            inputs["settings"],
+            inputs["prior_version"],
+            read_algorithms(made_by),
+            tuple(made_by.get("tables", _FIRST_TABLES)),
+        )
+    return recipes
+
+
+@dataclass(eq=False)
+class Catalogue:
+    """The lake's stamps, each read once. Make a new one after writing."""
+
+    lake: Lake
+    _stamps: dict[tuple[str, date], Stamp | None] = field(default_factory=dict)
+
+    def stamp(self, table: str, day: date) -> Stamp | None:
+        if (table, day) not in self._stamps:
+            self._stamps[table, day] = self.lake.stamp(table, day)
+        return self._stamps[table, day]
+
+    def inputs(self, first: date, last: date) -> str:
+        """A fingerprint of all the input data of these days."""
+        tables = ("load", "readings", "prices", "load_forecast")
+        stamps = [self.stamp(table, day) for day in days_from(first, last) for table in tables]
+        return digest([stamp and stamp.digest for stamp in stamps])
+
+    def behind_results(self, day: date, window_days: int) -> str:
+        return self.inputs(day - window_days * DAY, day)
+
+    def recipes(self, day: date, table: str = "metrics") -> dict[Pair, Recipe]:
+        """None from a damaged stamp, so that its pairs are made again."""
+        stamp = self.stamp(table, day)
+        try:
+            return _recipes_in(stamp) if stamp else {}
+        except (AttributeError, KeyError, TypeError, ValueError):
+            return {}
+
+    def stale_pairs(self, day: date) -> list[Pair]:
+        """Results whose data has changed since, or that a killed run wrote only in part."""
+        tables = {table: self.recipes(day, table) for table in RESULT_TABLES}
+        recipes = [entry for table in tables.values() for entry in table.items()]
+        windows = {recipe.window_days for _, recipe in recipes}
+        now = {window: self.behind_results(day, window) for window in windows}
+        stale = (
+            pair
+            for pair, recipe in recipes
+            if recipe.data != now[recipe.window_days]
+            or any(tables[name].get(pair) != recipe for name in recipe.tables if name in tables)
+        )
+        return list(dict.fromkeys(stale))

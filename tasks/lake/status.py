@@ -1,0 +1,119 @@
+"""What a lake holds and lacks. It reads only footers and small files, so it answers quickly."""
+
+from collections import Counter
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from typing import Any
+
+from resest.conf.settings import Nightly
+from resest.tasks.days import DAY, NEW_YORK, days_from, runs_of, spell
+from resest.tasks.lake.access import open_warning
+from resest.tasks.lake.catalogue import Catalogue
+from resest.tasks.lake.partitions import Lake
+from resest.tasks.lake.schemas import TABLES
+from resest.tasks.lake.upgrades import OtherVersions, other_versions
+
+_MEANINGS = {"gap": "missing stamps", "duplicate": "repeated rows", "skipped": "skipped intervals"}
+
+
+@dataclass(frozen=True)
+class TableStatus:
+    days: int
+    first: date | None
+    last: date | None
+    gaps: list[tuple[date, date]]
+    incomplete: list[date]
+    quality: dict[str, int]
+
+    @property
+    def remarks(self) -> str:
+        parts = [
+            f"{count} {_MEANINGS.get(what, f'{what} values')}"
+            for what, count in self.quality.items()
+        ]
+        return ", ".join(parts + [f"incomplete: {spell(self.incomplete)}"] * bool(self.incomplete))
+
+
+@dataclass(frozen=True)
+class LakeStatus:
+    lake: str
+    format: int | None  # None if there is no lake
+    synthetic: bool
+    grid: dict[str, str] | None
+    tables: dict[str, TableStatus]
+    stale: list[date]
+    champion: dict[str, Any] | None
+    last_run: dict[str, Any] | None
+    behind: list[str]  # the reasons; empty when the lake is up to date
+    algorithms: OtherVersions  # never a reason to be behind: the operator chooses when to redo
+    warnings: list[str]
+
+
+def lake_status(
+    lake: Lake, nightly: Nightly, now: datetime | None = None, config: str | None = None
+) -> LakeStatus:
+    now = (now or datetime.now(NEW_YORK)).astimezone(NEW_YORK)
+    catalogue, marker = Catalogue(lake), lake.marker
+    replayed = [day for day in lake.days("metrics") if catalogue.stamp("metrics", day)]
+    stale = [day for day in replayed if catalogue.stale_pairs(day)]
+    if champion := lake.read_json("champion.json"):
+        champion["age_days"] = (now.date() - date.fromisoformat(champion["day"])).days
+
+    behind = [] if lake.synthetic else _owed(catalogue, nightly, now, replayed, champion)
+    if stale:
+        behind.append(f"the data behind the results of {spell(stale)} has changed; backfill them")
+    if lake.synthetic and not replayed:
+        behind.append("the demo has no results; run `resest demo`")
+    warning = open_warning(lake.root) if marker else None
+    return LakeStatus(
+        str(lake.root),
+        marker.get("format"),
+        lake.synthetic,
+        marker.get("grid"),
+        {table: table_status(catalogue, table, lake.days(table)) for table in TABLES},
+        stale,
+        champion or None,
+        lake.read_json("last_run.json") or None,
+        behind,
+        other_versions(catalogue, config),
+        [warning] if warning else [],
+    )
+
+
+def _owed(
+    catalogue: Catalogue,
+    nightly: Nightly,
+    now: datetime,
+    replayed: list[date],
+    champion: dict[str, Any],
+) -> list[str]:
+    """What the nightly run should have made by `now`. The demo's lake has no such run."""
+    due = (now - timedelta(hours=nightly.due_hour)).date() - DAY
+    first = max(replayed[0] if replayed else due, due - (nightly.catch_up_days - 1) * DAY)
+    behind = []
+    if lacking := set(days_from(first, due)) - set(replayed):
+        behind.append(f"no results for {spell(lacking)}")
+    twin = (catalogue.lake.marker.get("grid") or {}).get("readings") == "the twin"
+    for table in ["load"] * twin + ["prices"]:
+        stamps = {
+            day: catalogue.stamp(table, day) for day in set(replayed) & set(days_from(first, due))
+        }
+        if partial := [day for day, stamp in stamps.items() if not (stamp and stamp.complete)]:
+            behind.append(f"{table} is absent or incomplete for {spell(partial)}")
+    if not champion or date.fromisoformat(champion["day"]) < due:
+        behind.append(f"no accepted prior as new as {due}")
+    return behind
+
+
+def table_status(catalogue: Catalogue, table: str, days: list[date]) -> TableStatus:
+    """Gaps are counted between the first and the last of `days`."""
+    stamps = {day: stamp for day in days if (stamp := catalogue.stamp(table, day))}
+    span = days_from(days[0], days[-1]) if days else []
+    return TableStatus(
+        len(stamps),
+        min(stamps, default=None),
+        max(stamps, default=None),
+        runs_of(set(span) - set(stamps)),
+        [day for day, stamp in stamps.items() if not stamp.complete],
+        dict(sum((Counter(stamp.counts) for stamp in stamps.values()), Counter())),
+    )

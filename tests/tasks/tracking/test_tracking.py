@@ -1,0 +1,201 @@
+"""MLflow: the logged model, retrained days, its database's schema, and a server that stops."""
+
+import os
+import shutil
+import signal
+import socket
+import sqlite3
+import subprocess
+import sys
+import time
+from contextlib import closing, suppress
+from dataclasses import replace
+
+import pandas as pd
+import pytest
+import requests
+from alembic import command
+from mlflow.store.db.utils import _get_alembic_config
+
+from resest import flows
+from resest.conf.settings import load_settings
+from resest.tasks.compute import training
+from resest.tasks.days import start_of
+from resest.tasks.lake.partitions import Lake
+from resest.tasks.nyiso.datasets import LOAD
+from resest.tasks.outcome import PartlyFailed
+from resest.tasks.tracking import drift, location
+from resest.tasks.tracking.registry import Registry
+from resest.tasks.workspace import Study
+from resest_core.errors import InputError
+from tests import world
+from tests.world import DAYS, SMALL
+
+# Python without site's hooks cannot find resest. What the model does not require is barred too.
+LOAD_MODEL = """
+import sys
+sys.path += sys.argv[2:]
+sys.modules.update(dict.fromkeys(["resest", "prefect", "pandapower", "cvxpy"]))
+import mlflow, pandas as pd
+model = mlflow.pyfunc.load_model(sys.argv[1])
+print(model.predict(pd.DataFrame({"time": [pd.Timestamp("2018-03-11 17:00")]})).p_bus_4.item())
+print(sys.modules["resest_core"].__file__)
+"""
+
+
+def registry_of(root):
+    return Registry(world.tracking(root), "calibrated")
+
+
+def test_the_logged_model_loads_where_resest_is_not_installed(backfilled, tmp_path):
+    folder = next(backfilled.glob("mlflow/artifacts/training/*/artifacts/model"))
+    for name in ("requirements.txt", "conda.yaml", "python_env.yaml"):
+        assert "resest" not in (folder / name).read_text()
+    libraries = [p for p in sys.path if p.endswith("site-packages")]
+    line = [sys.executable, "-S", "-P", "-c", LOAD_MODEL, folder, *libraries]
+    env = os.environ | {"TMPDIR": str(tmp_path), "PYTHONPATH": ""}
+    done = subprocess.run(line, capture_output=True, text=True, env=env)
+    assert done.returncode == 0, done.stderr
+    value, origin = done.stdout.splitlines()
+    usual = pd.read_parquet(backfilled / "readings").p_bus_4.mean()
+    assert float(value) == pytest.approx(usual, rel=0.3) and origin.startswith(str(tmp_path))
+
+
+def test_a_prior_from_wrong_data_stops_serving_when_its_successor_is_rejected(
+    lake, source, tmp_path, monkeypatch
+):
+    changed = shutil.copytree(source, tmp_path / "changed") / LOAD.daily(DAYS[0])
+    changed.write_bytes(changed.read_bytes()[:-2] + b"1\r\n")
+    flows.ingest(*DAYS, str(tmp_path / "changed"), str(lake), SMALL)
+    again = (DAYS[1], DAYS[1], ["clean"], ["wls"], str(lake), SMALL)
+    assert "trained on other data" in " ".join(flows.replay(*again, workers=1).warnings)
+
+    real, registry = training.fit_day, registry_of(lake)
+    monkeypatch.setattr(training, "fit_day", lambda *given: replace(real(*given), accepted=False))
+    flows.train(DAYS[1], str(lake), SMALL)
+    flows.replay(*again, workers=1)
+    rows = pd.read_parquet(lake / "metrics" / f"day={DAYS[1]}")
+    assert set(rows.query("scenario == 'clean' and estimator == 'wls'").prior_version) == {1}
+    assert int(registry.client.get_model_version_by_alias("resest-prior", "champion").version) == 1
+    assert Lake(lake).read_json("champion.json")["version"] == 1
+
+    rejected = training.fit_day(Study(Lake(lake), load_settings(SMALL)), DAYS[0])
+    registry.settle(registry.register(rejected, "other data"))
+    assert registry.serving(DAYS[1]) is None and not (lake / "champion.json").exists()
+    assert not registry.client.get_registered_model("resest-prior").aliases
+
+
+def test_night_by_night_shows_a_nights_newest_training(lake, monkeypatch):
+    registry, name, drawn = registry_of(lake), "hyperparameters/median_noise", []
+    tracking, client = registry.tracking, registry.client
+    monkeypatch.setattr(drift, "health_plot", lambda priors, series: drawn.append(series) or b"")
+    fitted = training.fit_day(Study(Lake(lake), load_settings(SMALL)), DAYS[1])
+    for value in (9.0, 1e-9):
+        retrained = replace(fitted, hyperparameters={"median_noise": value})
+        registry.settle(registry.register(retrained, f"data {value}"))
+    (run,) = tracking.runs("training", "night by night")
+    assert run.data.metrics[name] == 1e-9
+
+    with closing(sqlite3.connect(location.database(Lake(lake)))) as connection, connection:
+        connection.execute(  # as release 0.1 timed them
+            "UPDATE OR REPLACE metrics SET timestamp = timestamp / 1000 * 1000 WHERE run_uuid = ?",
+            [run.info.run_id],
+        )
+    drift.draw_nights(tracking)
+    newest = max(client.get_metric_history(run.info.run_id, name), key=lambda p: p.timestamp)
+    assert newest.timestamp > 1000 * start_of(DAYS[1])
+    assert drawn[0].median_noise[DAYS[1]] == newest.value == 1e-9
+
+
+def test_an_older_database_is_backed_up_and_migrated_and_a_newer_one_refused(lake, backfilled):
+    def revision(path):
+        with closing(sqlite3.connect(path)) as connection:
+            return connection.execute("SELECT version_num FROM alembic_version").fetchone()[0]
+
+    path = location.database(Lake(lake))
+    head, older = revision(path), shutil.copy(path, lake.parent / "older.db")
+    command.downgrade(_get_alembic_config(location.sqlite_uri(older)), "-1")
+    shutil.copy(older, path)
+    assert world.versions(lake) == world.versions(backfilled)
+    (backup,) = path.parent.glob("*.backup")
+    assert revision(backup) == revision(older) != head == revision(path)
+
+    with closing(sqlite3.connect(path)) as connection, connection:
+        connection.execute("UPDATE alembic_version SET version_num = 'future'")
+    with pytest.raises(InputError, match=r"newer than MLflow .* pip install --upgrade"):
+        location.tracking_uri(Lake(lake))
+
+
+def test_lost_files_are_called_lost_and_the_advice_works(lake):
+    for folder in lake.glob("mlflow/artifacts/training/*/artifacts/model"):
+        shutil.rmtree(folder)
+    registry = registry_of(lake)
+    with pytest.raises(InputError, match=r"are gone .* `resest train --day 2018-03-11 --force`"):
+        registry.files(registry.serving(DAYS[1]))
+    flows.train(DAYS[1], str(lake), SMALL, force=True)
+    assert registry.files(registry.serving(DAYS[1]))
+
+
+class Server:
+    """`mlflow server`, which keeps the artifacts too."""
+
+    def __init__(self, folder):
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            self.folder, self.port = folder, free.getsockname()[1]
+        self.url = f"http://127.0.0.1:{self.port}"
+
+    def start(self):
+        line = [sys.executable, "-m", "mlflow", "server", "--host", "127.0.0.1", "--workers", "1"]
+        line += ["--port", str(self.port), "--backend-store-uri", "sqlite:///server.db"]
+        env = os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+        self.process = subprocess.Popen(line, cwd=self.folder, env=env, start_new_session=True)
+        while not self.answers():
+            assert self.process.poll() is None
+            time.sleep(0.2)
+
+    def stop(self):
+        if self.process.poll() is None:
+            os.killpg(self.process.pid, signal.SIGKILL)
+            self.process.wait()
+        while self.answers():
+            time.sleep(0.05)
+
+    def answers(self):
+        with suppress(requests.RequestException):
+            return requests.get(f"{self.url}/health", timeout=30).ok
+
+
+def test_a_server_of_ones_own_may_stop_in_the_middle_of_a_run(
+    lake, backfilled, source, tmp_path, monkeypatch, request
+):
+    shutil.rmtree(lake / "mlflow")
+    shutil.rmtree(lake / "metrics")
+    server = Server(tmp_path)
+    request.addfinalizer(server.stop)
+    server.start()
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", server.url.replace("//", "//ann:hunter2@"))
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+
+    def backfill(**more):
+        return flows.backfill(*DAYS, str(source), lake=str(lake), config=SMALL, workers=1, **more)
+
+    def stopped_before(method, **more):
+        real = getattr(Registry, method)
+        with monkeypatch.context() as patch, pytest.raises(PartlyFailed) as failure:
+            patch.setattr(Registry, method, lambda *given: server.stop() or real(*given))
+            backfill(**more)
+        (message,) = Lake(lake).read_json("last_run.json")["failures"]
+        assert message == str(failure.value) and f"at {server.url} does not answer" in message
+        assert "gone" not in message and "--force" not in message
+
+    stopped_before("_log_model")
+    server.start()
+    assert backfill().done["days replayed"] == 2
+    world.assert_same_lake(lake, backfilled)
+    assert world.versions(lake) == [(1, "2018-03-10", "true"), (2, "2018-03-11", "true")]
+    tracking = world.tracking(lake)
+    runs = tracking.client.search_runs([tracking.experiment(p) for p in ("training", "replay")])
+    assert [run.info.status for run in runs] == ["FINISHED"] * 5 and not (lake / "mlflow").exists()
+
+    stopped_before("files", estimators=["prior-only"])
+    world.assert_same_lake(lake, backfilled)
