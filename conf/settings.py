@@ -19,7 +19,7 @@ GRID_FILES = (".json", ".m", ".mat")
 
 
 class SettingsError(ValueError):
-    """A settings file that cannot be used. The message names the key and the mend."""
+    """A settings file that cannot be used. The message names the key and the fix."""
 
 
 class _Section(BaseModel):

@@ -64,7 +64,7 @@ def replay(
     """Estimate every 5-minute interval under each scenario, and score the estimates."""
     days = day_range(start, end)
     with open_run("replay", lake, config, force=force, n_workers=workers, dask=dask) as run:
-        choices = checked_choices(run.study, scenarios, estimators)
+        choices = checked_choices(run.workspace, scenarios, estimators)
         steps.make_readings(run, [*steps.history_before(run, start), *days])
         steps.replay(run, days, *choices)
     return run.outcome
@@ -88,7 +88,7 @@ def backfill(
     with open_run(
         "backfill", lake, config, create=True, force=force, n_workers=workers, dask=dask
     ) as run:
-        choices = checked_choices(run.study, scenarios, estimators)
+        choices = checked_choices(run.workspace, scenarios, estimators)
         history = steps.history_before(run, start)
         steps.ingest(run, source, days, history)
         steps.make_readings(run, [*history, *days])
@@ -103,8 +103,8 @@ def nightly(lake: str | None = None, config: str | None = None) -> Outcome:
     # Runs start early and late, so the day comes from the schedule and not from the clock.
     today = flow_run.scheduled_start_time.astimezone(NEW_YORK).date()
     with open_run("nightly", lake, config, create=True) as run:
-        choices = checked_choices(run.study, None, None)
-        days = catch_up(run.study, today - DAY, config, run.outcome)
+        choices = checked_choices(run.workspace, None, None)
+        days = catch_up(run.workspace, today - DAY, config, run.outcome)
         history = steps.history_before(run, days[0])
         steps.ingest(run, None, days, history)
         steps.make_readings(run, [*history, *days])

@@ -11,7 +11,7 @@ from resest.flows.runtime.arguments import day_range, replay_choices
 from resest.flows.runtime.login import lake_flow
 from resest.flows.runtime.run import Run, open_run
 from resest.tasks.compute import trials as trials_of
-from resest.tasks.days import spell
+from resest.tasks.days import format_days
 from resest.tasks.lake.partitions import replace_file
 from resest.tasks.outcome import Outcome
 from resest.tasks.prefect_tasks import Work
@@ -37,16 +37,16 @@ def reproduce(
     """Write the paper's figures and their numbers into `out`. `estimators` adds to the paper's."""
     days = day_range(start, end)
     with open_run("reproduce", lake, config, n_workers=workers) as run:
-        names = replay_choices(run.study.settings, ["clean"], estimators)[1] if estimators else []
+        names = (
+            replay_choices(run.workspace.settings, ["clean"], estimators)[1] if estimators else []
+        )
         days = _days_with_history(run, days)
         jobs = trials_of.plan_days(
-            run.study, days, trials, [n for n in names if n not in PAPER_ESTIMATORS]
+            run.workspace, days, trials, [n for n in names if n not in PAPER_ESTIMATORS]
         )
         due = [job for job in jobs if force or not job.path.exists()]
-        works = (Work(f"trials of {job.day}", trials_of.run_day, run.study, job) for job in due)
-        run.outcome.done["days of trials run"] += sum(
-            map(bool, run.share_out("trials", works, len(due)))
-        )
+        works = (Work(f"trials of {job.day}", trials_of.run_day, run.workspace, job) for job in due)
+        run.outcome.done["days of trials run"] += sum(map(bool, run.map("trials", works, len(due))))
         run.outcome.done["days of trials current"] += len(jobs) - len(due)
         if not run.outcome.failures:
             _publish(run, trials_of.gather(jobs), f"{start} to {end}", Path(out))
@@ -54,14 +54,14 @@ def reproduce(
 
 
 def _days_with_history(run: Run, days: list[date]) -> list[date]:
-    study, lake = run.study, run.study.lake
-    if not study.simulated:
+    workspace, lake = run.workspace, run.workspace.lake
+    if not workspace.simulated:
         raise InputError(
             "the experiments need the twin's truth; use a lake without readings.folder"
         )
     steps.make_readings(run, [*steps.history_before(run, days[0]), *days])
     held = set(lake.days("readings")) & set(lake.days("prices"))
-    least = max(study.settings.prior.min_days, 1)
+    least = max(workspace.settings.prior.min_days, 1)
     usable = [
         d for d in days if d in held and len(held & set(steps.history_before(run, d))) >= least
     ]
@@ -70,14 +70,14 @@ def _days_with_history(run: Run, days: list[date]) -> list[date]:
         raise InputError(f"the lake has none of these days with their history; {fix}")
     if len(usable) < len(days):
         run.outcome.warnings.append(
-            f"no trials on {spell(set(days) - set(usable))}: the lake lacks them or their history"
+            f"no trials on {format_days(set(days) - set(usable))}: the lake lacks them or their history"
         )
     return usable
 
 
 def _publish(run: Run, trials: pd.DataFrame, span: str, out: Path) -> None:
-    numbers = paper_figures.tables(trials, run.study.settings.scoring.success_tve)
-    label = f"{span} (synthetic)" if run.study.lake.synthetic else span
+    numbers = paper_figures.tables(trials, run.workspace.settings.scoring.success_tve)
+    label = f"{span} (synthetic)" if run.workspace.lake.synthetic else span
     pictures = paper_figures.pictures(numbers, label)
     for name, table in numbers.items():
         write_csv(out / f"{name}.csv", table)

@@ -7,12 +7,12 @@ from pathlib import Path
 from resest.conf.settings import is_url
 from resest.flows.runtime.console import progress
 from resest.flows.runtime.run import Run
-from resest.tasks.days import DAY, days_from, spell
+from resest.tasks.days import DAY, days_from, format_days
 from resest.tasks.lake.catalogue import Catalogue
 from resest.tasks.nyiso import sources
 from resest.tasks.nyiso.client import Client
 from resest.tasks.nyiso.datasets import DATASETS, LOAD
-from resest.tasks.nyiso.store import Intake
+from resest.tasks.nyiso.store import IngestionBatch
 from resest.tasks.prefect_tasks import Work, in_flow
 from resest_core.errors import InputError
 
@@ -20,47 +20,49 @@ _STALE_PRIOR_DAYS = 7
 
 
 def history_before(run: Run, day: date) -> list[date]:
-    return days_from(day - run.study.settings.prior.window_days * DAY, day - DAY)
+    return days_from(day - run.workspace.settings.prior.window_days * DAY, day - DAY)
 
 
 def ingest(
     run: Run, source: str | None, days: Sequence[date], history: Sequence[date] = ()
 ) -> None:
     """With no `days`, all that a local source holds. Missing `history` is only a warning."""
-    study, wanted = run.study, [*history, *days]
-    location = source or study.settings.source.location
-    sources.check_source(study.lake, location, bool(days))
-    intake = Intake(study.lake, study.settings.source, set(wanted) or None, run.force, run.outcome)
-    datasets = [dataset for dataset in DATASETS if study.simulated or dataset is not LOAD]
+    workspace, wanted = run.workspace, [*history, *days]
+    location = source or workspace.settings.source.location
+    sources.check_source(workspace.lake, location, bool(days))
+    batch = IngestionBatch(
+        workspace.lake, workspace.settings.source, set(wanted) or None, run.force, run.outcome
+    )
+    datasets = [dataset for dataset in DATASETS if workspace.simulated or dataset is not LOAD]
     if is_url(location):
-        client = Client(location, study.settings.source)
+        client = Client(location, workspace.settings.source)
         works = [
             Work(
-                f"fetch {dataset.table} {spell(month)}",
+                f"fetch {dataset.table} {format_days(month)}",
                 sources.fetch_month,
-                intake,
+                batch,
                 client,
                 dataset,
                 month,
                 set(days),
             )
             for dataset in datasets
-            for month in sources.months_to_fetch(intake, dataset, wanted)
+            for month in sources.months_to_fetch(batch, dataset, wanted)
         ]
     else:
         path = Path(location).expanduser()
-        likely, unlikely = sources.local_files(path, intake.wanted)
-        works = [Work(f"read {file.name}", sources.take_file, intake, file) for file in likely]
+        likely, unlikely = sources.local_files(path, batch.wanted)
+        works = [Work(f"read {file.name}", sources.take_file, batch, file) for file in likely]
         if unlikely:
-            works.append(Work("look for missing days", sources.search, intake, unlikely, wanted))
+            works.append(Work("look for missing days", sources.search, batch, unlikely, wanted))
     with progress("ingest", len(works)) as advance:
         for work in works:
             in_flow(work)
             advance()
     one_file = not is_url(location) and Path(location).expanduser().is_file()
     for dataset in datasets:
-        if not one_file or dataset in intake.datasets or not intake.datasets:
-            sources.report_missing(intake, dataset, location, days, history)
+        if not one_file or dataset in batch.datasets or not batch.datasets:
+            sources.report_missing(batch, dataset, location, days, history)
 
 
 def make_readings(run: Run, days: Sequence[date]) -> None:
@@ -68,46 +70,46 @@ def make_readings(run: Run, days: Sequence[date]) -> None:
     from resest.tasks.compute import simulation
     from resest.tasks.readers import exports
 
-    study = run.study
-    study.prepare_model()
-    if not study.simulated:
-        run.outcome.absorb(in_flow(Work("read the exports", exports.import_days, study, days)))
+    workspace = run.workspace
+    workspace.prepare_model()
+    if not workspace.simulated:
+        run.outcome.merge(in_flow(Work("read the exports", exports.import_days, workspace, days)))
         return
     due = [
         day
         for day in days
-        if simulation.is_due(study, day, run.redoes_older("simulate"))
-        or (run.force and study.lake.stamp("load", day))
+        if simulation.is_due(workspace, day, run.redoes_older("simulate"))
+        or (run.force and workspace.lake.provenance("load", day))
     ]
-    works = (Work(f"simulate {day}", simulation.simulate_day, study, day) for day in due)
-    for outcome in filter(None, run.share_out("simulate", works, len(due))):
-        run.outcome.absorb(outcome)
+    works = (Work(f"simulate {day}", simulation.simulate_day, workspace, day) for day in due)
+    for outcome in filter(None, run.map("simulate", works, len(due))):
+        run.outcome.merge(outcome)
 
 
 def train(run: Run, days: Sequence[date]) -> None:
     from resest.tasks.compute.training import fit_day, recipe
     from resest.tasks.tracking.drift import draw_nights
 
-    study, registry, outcome, catalogue = (
-        run.study,
+    workspace, registry, outcome, catalogue = (
+        run.workspace,
         run.registry,
         run.outcome,
-        Catalogue(run.study.lake),
+        Catalogue(run.workspace.lake),
     )
-    recipes, due = {day: recipe(study, catalogue, day) for day in days}, []
+    recipes, due = {day: recipe(workspace, catalogue, day) for day in days}, []
     for day in days:
         version = registry.current(day, recipes[day], run.redoes_older("train"))
         if version and not run.force:
-            registry.settle(version)
+            registry.finalise(version)
             outcome.done["priors current"] += 1
         else:
             due.append(day)
-    works = (Work(f"train {day}", fit_day, study, day) for day in due)
-    for fitted in filter(None, run.share_out("train", works, len(due))):
+    works = (Work(f"train {day}", fit_day, workspace, day) for day in due)
+    for fitted in filter(None, run.map("train", works, len(due))):
         version = in_flow(
             Work(f"register {fitted.day}", registry.register, fitted, recipes[fitted.day])
         )
-        registry.settle(version)
+        registry.finalise(version)
         outcome.done["priors accepted" if version.accepted else "priors rejected"] += 1
         outcome.warnings += [line for line in fitted.warnings if line not in outcome.warnings]
         if not version.accepted:
@@ -123,11 +125,11 @@ def replay(
     from resest.tasks.lake.totals import summarise
     from resest.tasks.tracking.replays import log_replay
 
-    study, registry, outcome, catalogue = (
-        run.study,
+    workspace, registry, outcome, catalogue = (
+        run.workspace,
         run.registry,
         run.outcome,
-        Catalogue(run.study.lake),
+        Catalogue(run.workspace.lake),
     )
     pairs = [(scenario, estimator) for scenario in scenarios for estimator in estimators]
     plans = []
@@ -139,7 +141,7 @@ def replay(
             )
         elif version is not None and version.day < day:
             outcome.warnings.append(_old_prior(day, version.day))
-        if version and version.recipe != recipe(study, catalogue, version.day):
+        if version and version.recipe != recipe(workspace, catalogue, version.day):
             outcome.warnings.append(
                 f"{day} uses a prior that was trained on other data or settings than these; run "
                 f"`resest train --day {version.day}`"
@@ -147,9 +149,9 @@ def replay(
         older = pairs if run.redoes_older("replay") else []
         if run.flow == "backfill":  # the command that `status` gives, which names no pairs
             older = list(catalogue.recipes(day))
-        if recipes := replaying.due(study, catalogue, day, pairs, version, run.force, older):
+        if recipes := replaying.due(workspace, catalogue, day, pairs, version, run.force, older):
             plans.append((day, recipes, version))
-        elif catalogue.stamp("metrics", day):
+        elif catalogue.provenance("metrics", day):
             outcome.done["days current"] += 1
             log_replay(registry, day)
 
@@ -162,30 +164,30 @@ def replay(
             except InputError as error:
                 outcome.failures.append(f"replay {day}: {error}")
             else:
-                yield Work(f"replay {day}", replaying.replay_day, study, job)
+                yield Work(f"replay {day}", replaying.replay_day, workspace, job)
 
-    for day in filter(None, run.share_out("replay", works(), len(plans))):
+    for day in filter(None, run.map("replay", works(), len(plans))):
         outcome.done["days replayed"] += 1
         in_flow(Work(f"log {day}", log_replay, registry, day))
-    outcome.caption, outcome.table = summarise(study.lake, days, scenarios, estimators)
+    outcome.caption, outcome.table = summarise(workspace.lake, days, scenarios, estimators)
 
 
 def report(run: Run, last: date) -> None:
     from resest.tasks.report.page import write_report
 
-    lake, path = run.study.lake, run.study.lake.root / "report.html"
-    first = last - (run.study.settings.nightly.report_days - 1) * DAY
+    lake, path = run.workspace.lake, run.workspace.lake.root / "report.html"
+    first = last - (run.workspace.settings.nightly.report_days - 1) * DAY
     if replayed := [day for day in lake.days("metrics") if first <= day <= last]:
         in_flow(Work("write the report", write_report, lake, days_from(replayed[0], last), path))
         run.outcome.notes.append(f"Report: {path}")
 
 
 def _with_readings(run: Run, days: Sequence[date]) -> list[date]:
-    study = run.study
-    if absent := [day for day in days if not study.lake.stamp("readings", day)]:
+    workspace = run.workspace
+    if absent := [day for day in days if not workspace.lake.provenance("readings", day)]:
         fix = f"run `resest ingest --start {absent[0]} --end {absent[-1]}`"
-        fix = fix if study.simulated else f"add exports to {study.settings.readings.folder}"
-        run.outcome.failures.append(f"no readings to replay for {spell(absent)}; {fix}")
+        fix = fix if workspace.simulated else f"add exports to {workspace.settings.readings.folder}"
+        run.outcome.failures.append(f"no readings to replay for {format_days(absent)}; {fix}")
     return [day for day in days if day not in absent]
 
 

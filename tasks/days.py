@@ -37,5 +37,5 @@ def runs_of(days: Iterable[date]) -> list[tuple[date, date]]:
     return runs
 
 
-def spell(days: Iterable[date]) -> str:
+def format_days(days: Iterable[date]) -> str:
     return ", ".join(f"{a}" if a == b else f"{a} to {b}" for a, b in runs_of(days))

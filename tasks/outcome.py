@@ -15,7 +15,7 @@ class Outcome:
     table: list[list[str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def absorb(self, other: "Outcome") -> None:
+    def merge(self, other: "Outcome") -> None:
         self.done += other.done
         self.warnings += [line for line in other.warnings if line not in self.warnings]
         self.failures += [line for line in other.failures if line not in self.failures]

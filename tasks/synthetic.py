@@ -60,8 +60,12 @@ def _load(seconds: Ints) -> Floats:
 
 def _load_file(seconds: Ints) -> bytes:
     local, loads = _local(seconds), _load(seconds).round(1).tolist()
-    stamps = zip(local.strftime("%m/%d/%Y %H:%M:%S"), local.strftime("%Z"), loads, strict=True)
-    rows = [[stamp, mark, ZONES[z], z, row[z]] for stamp, mark, row in stamps for z in range(11)]
+    timestamps = zip(local.strftime("%m/%d/%Y %H:%M:%S"), local.strftime("%Z"), loads, strict=True)
+    rows = [
+        [timestamp, mark, ZONES[z], z, row[z]]
+        for timestamp, mark, row in timestamps
+        for z in range(11)
+    ]
     return _csv(["Time Stamp", "Time Zone", "Name", "PTID", "Load"], rows)
 
 
@@ -73,16 +77,16 @@ def _price_file(seconds: Ints) -> bytes:
     losses = energy * demand * np.linspace(-0.03, 0.09, len(ZONES))
     congestion = -np.maximum(60 * (demand - 1) + 4 * market[:, 1:], 0) * _DOWNSTATE + 0.0
     values = np.stack([energy + losses - congestion, losses, congestion], axis=2).round(2).tolist()
-    stamps = zip(_local(seconds).strftime("%m/%d/%Y %H:%M:%S"), values, strict=True)
-    rows = [[stamp, ZONES[z], z, *row[z]] for stamp, row in stamps for z in range(11)]
+    timestamps = zip(_local(seconds).strftime("%m/%d/%Y %H:%M:%S"), values, strict=True)
+    rows = [[timestamp, ZONES[z], z, *row[z]] for timestamp, row in timestamps for z in range(11)]
     parts = ("LBMP", "Marginal Cost Losses", "Marginal Cost Congestion")
     return _csv(["Time Stamp", "Name", "PTID", *(f"{part} ($/MWHr)" for part in parts)], rows)
 
 
 def _forecast_file(hours: Ints) -> bytes:
     loads = _expected_load(hours + 1800).round().astype(int).tolist()
-    stamps = zip(_local(hours).strftime("%m/%d/%Y %H:%M"), loads, strict=True)
-    rows = [[stamp, *row, sum(row)] for stamp, row in stamps]
+    timestamps = zip(_local(hours).strftime("%m/%d/%Y %H:%M"), loads, strict=True)
+    rows = [[timestamp, *row, sum(row)] for timestamp, row in timestamps]
     return _csv(["Time Stamp", *(zone.title() for zone in ZONES), "NYISO"], rows)
 
 

@@ -24,7 +24,7 @@ def options(kind: type[Options], section: Any) -> Options:
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class Workspace:
     lake: Lake
     settings: Settings
 

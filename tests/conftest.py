@@ -48,21 +48,27 @@ def source(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def study(tmp_path_factory, source):
+def workspace(tmp_path_factory, source):
     """A lake with those days ingested and simulated. Tests only read it."""
-    return world.simulated_study(tmp_path_factory.mktemp("lake"), source)
+    return world.simulated_workspace(tmp_path_factory.mktemp("lake"), source)
 
 
 @pytest.fixture(scope="session")
-def model(study):
-    return study.model
+def study(workspace):
+    """The name under which tests/resest_core asks for the workspace."""
+    return workspace
 
 
 @pytest.fixture(scope="session")
-def history(study):
+def model(workspace):
+    return workspace.model
+
+
+@pytest.fixture(scope="session")
+def history(workspace):
     from resest.tasks.compute.training import load_history
 
-    return load_history(study, world.DAYS[0], "calibrated").history
+    return load_history(workspace, world.DAYS[0], "calibrated").history
 
 
 @pytest.fixture(scope="session")
@@ -73,10 +79,10 @@ def prior(history):
 
 
 @pytest.fixture(scope="session")
-def context(study, prior):
+def context(workspace, prior):
     from resest.tasks.compute.estimation import load_context
 
-    return load_context(study, world.DAYS[0], prior)
+    return load_context(workspace, world.DAYS[0], prior)
 
 
 @pytest.fixture(scope="session")

@@ -18,8 +18,8 @@ from resest.tasks.lake import access
 from resest.tasks.lake.partitions import Lake
 from resest.tasks.lake.schemas import TABLES
 from resest.tasks.nyiso import sources
-from resest.tasks.nyiso.store import Intake
-from resest.tasks.workspace import Study
+from resest.tasks.nyiso.store import IngestionBatch
+from resest.tasks.workspace import Workspace
 
 ROOT = Path(__file__).resolve().parents[1]
 NYISO = Path(os.environ.get("RESEST_NYISO", ROOT.parent / "shared" / "nyiso"))
@@ -33,20 +33,20 @@ def write_source(folder):
 
 
 def ingest(root, source, wanted=None, **limits):
-    """Ingest with no flow around it. Returns the intake, with its lake and outcome."""
+    """Ingest with no flow around it. Returns the batch, with its lake and outcome."""
     settings = load_settings(SMALL).source.model_copy(update=limits)
-    intake = Intake(Lake.open(Path(root), create=True), settings, wanted)
+    batch = IngestionBatch(Lake.open(Path(root), create=True), settings, wanted)
     for path in sources.local_files(Path(source), wanted)[0]:
-        sources.take_file(intake, path)
-    return intake
+        sources.take_file(batch, path)
+    return batch
 
 
-def simulated_study(root, source, wanted=None, config=None):
-    study = Study(ingest(root, source, wanted).lake, load_settings(config))
-    study.prepare_model()
-    for day in study.lake.days("load"):
-        simulation.simulate_day(study, day)
-    return study
+def simulated_workspace(root, source, wanted=None, config=None):
+    workspace = Workspace(ingest(root, source, wanted).lake, load_settings(config))
+    workspace.prepare_model()
+    for day in workspace.lake.days("load"):
+        simulation.simulate_day(workspace, day)
+    return workspace
 
 
 @contextmanager

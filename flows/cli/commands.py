@@ -12,64 +12,66 @@ from resest.flows.runtime.console import out, print_outcome
 from resest.tasks.lake.partitions import Lake
 from resest.tasks.nyiso.sources import check_source
 from resest.tasks.tracking.location import follow_move
-from resest.tasks.workspace import Study
+from resest.tasks.workspace import Workspace
 
 
 def ingest(given: Namespace) -> int:
     days = day_range(given.start, given.end)
-    study = _open_for_source(given, bool(days))
+    workspace = _open_for_source(given, bool(days))
     span = {"start": given.start, "end": given.end}
-    return launch(study, given, "pipeline:ingest", **span, source=given.source, force=given.force)
+    return launch(
+        workspace, given, "pipeline:ingest", **span, source=given.source, force=given.force
+    )
 
 
 def train(given: Namespace) -> int:
     day_range(given.day, given.day)
-    study = open_study(given)
-    study.check_grid()
-    return launch(study, given, "pipeline:train", day=given.day, force=given.force)
+    workspace = open_workspace(given)
+    workspace.check_grid()
+    return launch(workspace, given, "pipeline:train", day=given.day, force=given.force)
 
 
 def replay(given: Namespace) -> int:
     parameters = _replay_parameters(given)
-    study = open_study(given)
-    _check_against_grid(study, given)
-    return launch(study, given, "pipeline:replay", **parameters)
+    workspace = open_workspace(given)
+    _check_against_grid(workspace, given)
+    return launch(workspace, given, "pipeline:replay", **parameters)
 
 
 def backfill(given: Namespace) -> int:
     parameters = _replay_parameters(given)
-    study = _open_for_source(given, True)
-    _check_against_grid(study, given)
-    return launch(study, given, "pipeline:backfill", source=given.source, **parameters)
+    workspace = _open_for_source(given, True)
+    _check_against_grid(workspace, given)
+    return launch(workspace, given, "pipeline:backfill", source=given.source, **parameters)
 
 
 def reproduce(given: Namespace) -> int:
     day_range(given.start, given.end)
-    study = open_study(given)
-    study.check_grid()
+    workspace = open_workspace(given)
+    workspace.check_grid()
     if given.estimator:
-        replay_choices(study.settings, ["clean"], given.estimator)
+        replay_choices(workspace.settings, ["clean"], given.estimator)
     shared = {name: getattr(given, name) for name in ("start", "end", "trials", "force", "workers")}
     folder = str(out_folder(given.out))
     return launch(
-        study, given, "reproduction:reproduce", out=folder, estimators=given.estimator, **shared
+        workspace, given, "reproduction:reproduce", out=folder, estimators=given.estimator, **shared
     )
 
 
 def report(given: Namespace) -> int:
     from resest.tasks.report.page import write_report
 
-    days, study = day_range(given.start, given.end), open_study(given)
-    write_report(study.lake, days, Path(given.out))
+    days, workspace = day_range(given.start, given.end), open_workspace(given)
+    write_report(workspace.lake, days, Path(given.out))
     out.print(f"Wrote {given.out}")
     return 0
 
 
 def serve(given: Namespace) -> int:
     replay_choices(load_settings(given.config), None, None)
-    study = _open_for_source(given, True)
-    study.check_grid()
-    serving.serve(study.lake, study.settings, config_path(given))
+    workspace = _open_for_source(given, True)
+    workspace.check_grid()
+    serving.serve(workspace.lake, workspace.settings, config_path(given))
     return 0
 
 
@@ -79,40 +81,40 @@ def secure(given: Namespace) -> int:
 
 
 def ui(given: Namespace) -> int:
-    study = open_study(given)
-    serving.ui(study.lake, given.port or study.settings.ports.mlflow)
+    workspace = open_workspace(given)
+    serving.ui(workspace.lake, given.port or workspace.settings.ports.mlflow)
     return 0
 
 
-def open_study(given: Namespace, create: bool = False) -> Study:
+def open_workspace(given: Namespace, create: bool = False) -> Workspace:
     settings = load_settings(given.config)
     lake = Lake.open(lake_path(given.lake), create)
     follow_move(lake)
-    return Study(lake, settings)
+    return Workspace(lake, settings)
 
 
 def config_path(given: Namespace) -> str | None:
     return str(Path(given.config).resolve()) if given.config else None
 
 
-def launch(study: Study, given: Namespace, entry: str, **parameters: Any) -> int:
-    outcome = run_flow(study.lake, entry, config=config_path(given), **parameters)
+def launch(workspace: Workspace, given: Namespace, entry: str, **parameters: Any) -> int:
+    outcome = run_flow(workspace.lake, entry, config=config_path(given), **parameters)
     print_outcome(outcome, given.verbose)
     return 1 if outcome.failures else 0
 
 
-def _open_for_source(given: Namespace, has_days: bool) -> Study:
+def _open_for_source(given: Namespace, has_days: bool) -> Workspace:
     """No lake is made for a source that is wrong."""
     source = getattr(given, "source", None) or load_settings(given.config).source.location
     check_source(Lake(lake_path(given.lake)), source, has_days)
-    return open_study(given, create=True)
+    return open_workspace(given, create=True)
 
 
-def _check_against_grid(study: Study, given: Namespace) -> None:
-    study.check_grid()
+def _check_against_grid(workspace: Workspace, given: Namespace) -> None:
+    workspace.check_grid()
     if given.config or given.scenario:
-        with study.lake.locked(lambda: wait_notice(study.lake)):
-            checked_choices(study, given.scenario, given.estimator)
+        with workspace.lake.locked(lambda: wait_notice(workspace.lake)):
+            checked_choices(workspace, given.scenario, given.estimator)
 
 
 def _replay_parameters(given: Namespace) -> dict[str, Any]:

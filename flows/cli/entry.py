@@ -122,8 +122,8 @@ def build_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         for flag in [*flags.split(), "lake", "config", "verbose"]:
             entry = flag.rstrip("!")
-            spelled = entry.partition(":")[0]
-            command.add_argument(f"--{spelled}", required=flag != entry, **_FLAGS[entry])
+            option = entry.partition(":")[0]
+            command.add_argument(f"--{option}", required=flag != entry, **_FLAGS[entry])
     return parser
 
 

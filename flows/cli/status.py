@@ -7,7 +7,7 @@ from pathlib import Path
 
 from resest.conf.settings import lake_path, load_settings
 from resest.flows.runtime.console import out, print_table
-from resest.tasks.days import days_from, spell
+from resest.tasks.days import days_from, format_days
 from resest.tasks.lake.partitions import MARKER, Lake
 from resest.tasks.lake.status import LakeStatus, lake_status
 from resest.tasks.lake.upgrades import OtherVersions
@@ -43,7 +43,7 @@ def _print(found: LakeStatus) -> None:
         first, last = (str(day or "–") for day in (table.first, table.last))
         rows.append([name, str(table.days), first, last, table.remarks])
         if table.gaps:
-            gaps[name] = spell(day for gap in table.gaps for day in days_from(*gap))
+            gaps[name] = format_days(day for gap in table.gaps for day in days_from(*gap))
     print_table(rows, numeric=False)
     lines = [
         f"Gaps in {', '.join(name for name in gaps if gaps[name] == days)}: {days}"
@@ -66,7 +66,7 @@ def _print(found: LakeStatus) -> None:
 
 def _other_versions(found: OtherVersions) -> list[str]:
     lines = [
-        f"Made by {which} {name}: the {what} of {spell(days)}"
+        f"Made by {which} {name}: the {what} of {format_days(days)}"
         for which, things in (("a newer", found.newer), ("an older", found.older))
         for what, algorithms in things.items()
         for name, days in algorithms.items()

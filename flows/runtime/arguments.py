@@ -6,7 +6,7 @@ from pathlib import Path
 
 from resest.conf.settings import Settings
 from resest.tasks.days import DAY, days_from, today
-from resest.tasks.workspace import Study
+from resest.tasks.workspace import Workspace
 from resest_core.errors import InputError
 
 _FIRST_DAY = date(2005, 1, 31)
@@ -30,7 +30,7 @@ def day_range(start: date | None, end: date | None) -> list[date]:
 def replay_choices(
     settings: Settings, scenarios: Sequence[str] | None, estimators: Sequence[str] | None
 ) -> tuple[list[str], list[str]]:
-    """The names as the lake spells them, each once; the settings' where none are given."""
+    """The names as the lake writes them, each once; the settings' where none are given."""
     from resest_core.estimators import estimator_named
     from resest_core.simulation.scenarios import Scenario
 
@@ -54,13 +54,13 @@ def out_folder(given: str) -> Path:
 
 
 def checked_choices(
-    study: Study, scenarios: Sequence[str] | None, estimators: Sequence[str] | None
+    workspace: Workspace, scenarios: Sequence[str] | None, estimators: Sequence[str] | None
 ) -> tuple[list[str], list[str]]:
     """`replay_choices`, held against the grid, which this compiles. It needs the lake's lock."""
     from resest_core.simulation.scenarios import Scenario
 
-    choices = replay_choices(study.settings, scenarios, estimators)
-    study.prepare_model()
+    choices = replay_choices(workspace.settings, scenarios, estimators)
+    workspace.prepare_model()
     for scenario in choices[0]:
-        Scenario.parse(scenario).check(study.model.grid.n_states)
+        Scenario.parse(scenario).check(workspace.model.grid.n_states)
     return choices

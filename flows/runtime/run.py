@@ -20,7 +20,7 @@ from resest.tasks.outcome import Outcome, PartlyFailed
 from resest.tasks.prefect_tasks import Work, on_worker
 from resest.tasks.tracking.faults import TrackingError
 from resest.tasks.tracking.location import follow_move
-from resest.tasks.workspace import Study
+from resest.tasks.workspace import Workspace
 from resest_core.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 @dataclass(eq=False)
 class Run:
     flow: str
-    study: Study
+    workspace: Workspace
     force: bool
     workers: int
     dask: str | None
@@ -49,20 +49,20 @@ class Run:
         from resest.tasks.tracking.registry import Registry  # MLflow is slow to import
         from resest.tasks.tracking.store import Tracking
 
-        settings = self.study.settings
-        return Registry(Tracking(self.study.lake, settings.tracking.name), settings.prior.kind)
+        settings = self.workspace.settings
+        return Registry(Tracking(self.workspace.lake, settings.tracking.name), settings.prior.kind)
 
     @cached_property
     def _cluster(self) -> Any:
         from resest.flows.runtime.cluster import connect
 
-        return self.resources.enter_context(connect(self.dask, self.study.lake))
+        return self.resources.enter_context(connect(self.dask, self.workspace.lake))
 
     @cached_property
     def _pool(self) -> None:
         self.resources.enter_context(workers.process_pool(self.workers))
 
-    def share_out(self, label: str, works: Iterable[Work], total: int) -> Iterator[Any]:
+    def map(self, label: str, works: Iterable[Work], total: int) -> Iterator[Any]:
         """Each work's result, in order; None where it failed. Only a few are in hand at once."""
         pending: deque[tuple[Work, Any]] = deque()
         with progress(label, total) as advance:
@@ -107,16 +107,16 @@ def open_run(
     dask: str | None = None,
 ) -> Iterator[Run]:
     """Raises `PartlyFailed` at the end if anything failed, so that Prefect shows the run so."""
-    study, logger = (
-        Study(Lake.open(lake_path(lake), create), load_settings(config)),
+    workspace, logger = (
+        Workspace(Lake.open(lake_path(lake), create), load_settings(config)),
         get_run_logger(),
     )
     with ExitStack() as resources:
-        resources.enter_context(study.lake.locked(lambda: logger.info("Waiting for the lake")))
-        follow_move(study.lake)
-        run = Run(name, study, force, n_workers or workers.available_cores(), dask, resources)
+        resources.enter_context(workspace.lake.locked(lambda: logger.info("Waiting for the lake")))
+        follow_move(workspace.lake)
+        run = Run(name, workspace, force, n_workers or workers.available_cores(), dask, resources)
         record = {"flow": name, "started": _now(), "finished": None, "state": "unfinished"}
-        study.lake.write_json("last_run.json", record)
+        workspace.lake.write_json("last_run.json", record)
         outcome = run.outcome
         try:
             yield run
@@ -124,7 +124,7 @@ def open_run(
             outcome.failures.append(str(error))
         except Exception as error:
             with suppress(OSError):
-                study.lake.write_json(
+                workspace.lake.write_json(
                     "last_run.json", record | {"state": "failed", "failures": [_cause(error)]}
                 )
             raise
@@ -132,7 +132,7 @@ def open_run(
             logger.warning("%s", warning)
         create_markdown_artifact(markdown(name, outcome), f"{name}-summary", f"What {name} did")
         record |= {"finished": _now(), "state": "failed" if outcome.failures else "done"}
-        study.lake.write_json(
+        workspace.lake.write_json(
             "last_run.json", record | {"summary": outcome.counts(), "failures": outcome.failures}
         )
     if outcome.failures:

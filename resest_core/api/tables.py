@@ -9,6 +9,7 @@ import pandas as pd
 from resest_core.api import clock
 from resest_core.array_types import Floats, Ints
 from resest_core.errors import InputError, InputWarning, listing
+from resest_core.priors.auxiliary import as_of_join
 
 BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")  # the ways of writing NaN
 _STALE_STEPS = 3  # an auxiliary value stands for this many of its column's usual steps, or an hour
@@ -85,11 +86,8 @@ def as_of(auxiliary: pd.DataFrame, times: pd.DatetimeIndex) -> pd.DataFrame:
         given, asked = (index.as_unit("us").asi8 / 1e6 for index in (auxiliary.index, times))
         for number, column in enumerate(auxiliary.to_numpy(float).T):
             stamps, known = given[np.isfinite(column)], column[np.isfinite(column)]
-            if len(stamps):
-                step = np.median(np.diff(stamps)) if len(stamps) > 1 else 0.0
-                latest = np.searchsorted(stamps, asked, side="right") - 1
-                fresh = (latest >= 0) & (asked - stamps[latest] <= max(_STALE_STEPS * step, 3600))
-                values[fresh, number] = known[latest[fresh]]
+            step = float(np.median(np.diff(stamps))) if len(stamps) > 1 else 0.0
+            values[:, number] = as_of_join(stamps, known, asked, max(_STALE_STEPS * step, 3600))
     return pd.DataFrame(values, times, auxiliary.columns)
 
 

@@ -11,11 +11,11 @@ from resest.tasks.compute import simulation
 from resest.tasks.compute.evaluation import Evaluation
 from resest.tasks.days import DAY, intervals_in, start_of
 from resest.tasks.lake import frames
-from resest.tasks.lake.catalogue import Catalogue, Pair, Recipe, algorithms_of, stamp_of
+from resest.tasks.lake.catalogue import Catalogue, Pair, Recipe, algorithms_of, provenance_of
 from resest.tasks.lake.fingerprints import section
 from resest.tasks.lake.partitions import Lake
 from resest.tasks.lake.schemas import RESULT_TABLES
-from resest.tasks.workspace import Study, options
+from resest.tasks.workspace import Workspace, options
 from resest_core import versions
 from resest_core.array_types import Floats
 from resest_core.digests import digest
@@ -46,7 +46,7 @@ def needs_prior(pair: Pair) -> bool:
 
 
 def due(
-    study: Study,
+    workspace: Workspace,
     catalogue: Catalogue,
     day: date,
     pairs: Sequence[Pair],
@@ -56,7 +56,7 @@ def due(
 ) -> dict[Pair, Recipe]:
     """The asked pairs that are not current, any others of that day that have gone stale, and
     those of `redo_older` that an older algorithm made."""
-    settings, stored = study.settings, catalogue.recipes(day)
+    settings, stored = workspace.settings, catalogue.recipes(day)
     data = catalogue.behind_results(day, settings.prior.window_days)
     chosen = digest(
         prior.recipe if prior else "",
@@ -80,10 +80,10 @@ def due(
     return {pair: recipe(pair) for pair in redo if prior or not needs_prior(pair)}
 
 
-def load_context(study: Study, day: date, prior: Prior | None) -> AttackContext:
+def load_context(workspace: Workspace, day: date, prior: Prior | None) -> AttackContext:
     """Without the twin there is no truth, and the context's states and loads are empty."""
-    lake = study.lake
-    model = study.model if study.simulated or prior is None else prior.model
+    lake = workspace.lake
+    model = workspace.model if workspace.simulated or prior is None else prior.model
     seconds, values = frames.readings(lake, model, [day - DAY, day])
     channels, today = model.to_channels(values), seconds >= start_of(day)
     if not today.any():
@@ -98,19 +98,19 @@ def load_context(study: Study, day: date, prior: Prior | None) -> AttackContext:
         predictions = prior.predict(frames.day_auxiliary(lake, day, seconds))
     states: Floats = np.zeros((0, 0))
     loads = np.zeros((0, 0), dtype=complex)
-    if study.simulated:
-        load_times, loads = simulation.bus_loads(study, day)
+    if workspace.simulated:
+        load_times, loads = simulation.bus_loads(workspace, day)
         states, loads = frames.true_states(lake, model, day), loads[np.isin(load_times, seconds)]
     return AttackContext(
         model, start_of(day), seconds, states, loads, channels[today], earlier, predictions
     )
 
 
-def replay_day(study: Study, job: ReplayJob) -> date:
+def replay_day(workspace: Workspace, job: ReplayJob) -> date:
     prior = storage.from_files(job.prior_files, "the registry") if job.prior_files else None
-    context, settings = load_context(study, job.day, prior), study.settings
+    context, settings = load_context(workspace, job.day, prior), workspace.settings
     estimator_options = options(EstimatorOptions, settings.estimation)
-    rules = options(scoring.ScoreOptions, settings.scoring) if study.simulated else None
+    rules = options(scoring.ScoreOptions, settings.scoring) if workspace.simulated else None
     attacks: dict[Scenario, Falsified] = {}
     fresh = {}
     for pair, recipe in job.recipes.items():
@@ -126,7 +126,7 @@ def replay_day(study: Study, job: ReplayJob) -> date:
             pair, recipe.prior_version, context, falsified, results, rules, intervals_in(job.day)
         )
     for table in RESULT_TABLES:
-        _merge(study.lake, table, job, fresh)
+        _merge(workspace.lake, table, job, fresh)
     return job.day
 
 
@@ -138,4 +138,4 @@ def _merge(lake: Lake, table: str, job: ReplayJob, fresh: dict[Pair, Evaluation]
         else lake.read(table, job.day, scenario=pair[0], estimator=pair[1])
         for pair in sorted(recipes)
     )
-    lake.write(table, job.day, parts, stamp_of(recipes))
+    lake.write(table, job.day, parts, provenance_of(recipes))

@@ -7,26 +7,28 @@ import numpy as np
 from resest.tasks.days import intervals_in
 from resest.tasks.lake import frames
 from resest.tasks.lake.fingerprints import extended, section
-from resest.tasks.lake.partitions import Stamp
+from resest.tasks.lake.partitions import Provenance
 from resest.tasks.lake.schemas import SCHEMAS, readings_schema, table_of
 from resest.tasks.outcome import Outcome
-from resest.tasks.workspace import Study, options
+from resest.tasks.workspace import Workspace, options
 from resest_core import versions
 from resest_core.array_types import Complexes, Floats, Ints
 from resest_core.digests import digest
 from resest_core.simulation import twin
 
 
-def recipe(study: Study, day: date) -> str:
-    settings = study.settings
-    load = study.lake.digest("load", day)
-    return load and digest(load, study.model_key, section(settings, "twin"), settings.seed)
+def recipe(workspace: Workspace, day: date) -> str:
+    settings = workspace.settings
+    load = workspace.lake.digest("load", day)
+    return load and digest(load, workspace.model_key, section(settings, "twin"), settings.seed)
 
 
-def is_due(study: Study, day: date, redo_older: bool = False) -> bool:
-    if not (wanted := recipe(study, day)):
+def is_due(workspace: Workspace, day: date, redo_older: bool = False) -> bool:
+    if not (wanted := recipe(workspace, day)):
         return False
-    readings, truth = (study.lake.stamp(table, day) for table in ("readings", "true_states"))
+    readings, truth = (
+        workspace.lake.provenance(table, day) for table in ("readings", "true_states")
+    )
     if not readings or not truth or readings.digest != truth.digest:
         return True
     older = versions.older(readings.algorithms, versions.installed("twin"))
@@ -34,25 +36,25 @@ def is_due(study: Study, day: date, redo_older: bool = False) -> bool:
     return changed or (redo_older and bool(older))
 
 
-def _stamp(study: Study, day: date, skipped: int) -> Stamp:
+def _provenance(workspace: Workspace, day: date, skipped: int) -> Provenance:
     """The digest counts the twin's version, so that what is made from the readings follows it."""
-    inputs, algorithms = recipe(study, day), versions.installed("twin")
+    inputs, algorithms = recipe(workspace, day), versions.installed("twin")
     made_from = {"recipe": inputs, "algorithms": algorithms} if algorithms else {}
-    return Stamp(extended(inputs, algorithms), made_from, counts={"skipped": skipped})
+    return Provenance(extended(inputs, algorithms), made_from, counts={"skipped": skipped})
 
 
-def bus_loads(study: Study, day: date) -> tuple[Ints, Complexes]:
-    seconds, zones = frames.zone_loads(study.lake, day)
-    grid, settings = study.model.grid, study.settings
+def bus_loads(workspace: Workspace, day: date) -> tuple[Ints, Complexes]:
+    seconds, zones = frames.zone_loads(workspace.lake, day)
+    grid, settings = workspace.model.grid, workspace.settings
     if not len(seconds):
         return seconds, np.zeros((0, len(grid.load_node)), dtype=complex)
     twin_options = options(twin.TwinOptions, settings.twin)
     return seconds, twin.bus_loads(grid, seconds, zones, twin_options, settings.seed)
 
 
-def simulate_day(study: Study, day: date) -> Outcome:
-    model, settings, outcome = study.model, study.settings, Outcome()
-    seconds, loads = bus_loads(study, day)
+def simulate_day(workspace: Workspace, day: date) -> Outcome:
+    model, settings, outcome = workspace.model, workspace.settings, Outcome()
+    seconds, loads = bus_loads(workspace, day)
     states: Floats = np.zeros((0, model.grid.n_states))
     if len(seconds):
         twin_options = options(twin.TwinOptions, settings.twin)
@@ -64,7 +66,7 @@ def simulate_day(study: Study, day: date) -> Outcome:
             "a smaller twin.load_swing or twin.generation_drift keeps it solvable"
         )
     seconds, states = seconds[solved], states[solved]
-    stamp = _stamp(study, day, intervals_in(day) - len(seconds))
+    provenance = _provenance(workspace, day, intervals_in(day) - len(seconds))
 
     buses, voltage = model.grid.buses, model.grid.voltages(states).ravel()
     truth = {
@@ -73,14 +75,14 @@ def simulate_day(study: Study, day: date) -> Outcome:
         "vm_pu": np.abs(voltage),
         "va_degree": np.degrees(np.angle(voltage)),
     }
-    study.lake.write(
-        "true_states", day, table_of(SCHEMAS["true_states"], len(voltage), truth), stamp
+    workspace.lake.write(
+        "true_states", day, table_of(SCHEMAS["true_states"], len(voltage), truth), provenance
     )
     names = model.meters.name.tolist()
     values = twin.noisy_readings(model, seconds, states, settings.seed)
     columns = dict(zip(names, values.T, strict=True)) | {"time": seconds}
-    study.lake.write(
-        "readings", day, table_of(readings_schema(names), len(seconds), columns), stamp
+    workspace.lake.write(
+        "readings", day, table_of(readings_schema(names), len(seconds), columns), provenance
     )
     outcome.done["days simulated"] += 1
     return outcome

@@ -8,7 +8,7 @@ from resest.tasks.lake import frames
 from resest.tasks.lake.catalogue import Catalogue
 from resest.tasks.lake.fingerprints import section
 from resest.tasks.tracking.plots import training_plots
-from resest.tasks.workspace import Study, options
+from resest.tasks.workspace import Workspace, options
 from resest_core.digests import digest
 from resest_core.errors import InputError
 from resest_core.identification.history import History
@@ -33,15 +33,15 @@ class FittedPrior:
     warnings: list[str]
 
 
-def window(study: Study, day: date) -> list[date]:
-    return days_from(day - study.settings.prior.window_days * DAY, day - DAY)
+def window(workspace: Workspace, day: date) -> list[date]:
+    return days_from(day - workspace.settings.prior.window_days * DAY, day - DAY)
 
 
-def recipe(study: Study, catalogue: Catalogue, day: date) -> str:
+def recipe(workspace: Workspace, catalogue: Catalogue, day: date) -> str:
     """The data and settings. The closing 1 is fixed, so that no file format makes a prior stale."""
-    days = window(study, day)
+    days = window(workspace, day)
     inputs = catalogue.inputs(days[0], days[-1])
-    return digest(inputs, study.model_key, section(study.settings, "prior"), 1)
+    return digest(inputs, workspace.model_key, section(workspace.settings, "prior"), 1)
 
 
 @dataclass(frozen=True)
@@ -51,12 +51,16 @@ class Window:
     digest: str
 
 
-def load_history(study: Study, day: date, kind: str) -> Window:
-    lake, model, days = study.lake, study.model, window(study, day)
+def load_history(workspace: Workspace, day: date, kind: str) -> Window:
+    lake, model, days = workspace.lake, workspace.model, window(workspace, day)
     seconds, readings = frames.readings(lake, model, days)
     ingest = f"run `resest ingest --start {days[0]} --end {days[-1]}`"
     if len(seconds) < FEWEST_SNAPSHOTS:
-        fix = ingest if study.simulated else f"add exports to {study.settings.readings.folder}"
+        fix = (
+            ingest
+            if workspace.simulated
+            else f"add exports to {workspace.settings.readings.folder}"
+        )
         raise InputError(f"no prior: the lake has too few readings in the days before; {fix}")
     auxiliary = frames.auxiliary(lake, days, seconds)
     if kind == "paper":
@@ -69,16 +73,16 @@ def load_history(study: Study, day: date, kind: str) -> Window:
     return Window(history, findings, digest(seconds, readings, auxiliary.to_numpy()))
 
 
-def fit_day(study: Study, day: date) -> FittedPrior:
-    prior_options, days = options(PriorOptions, study.settings.prior), window(study, day)
-    data = load_history(study, day, prior_options.kind)
+def fit_day(workspace: Workspace, day: date) -> FittedPrior:
+    prior_options, days = options(PriorOptions, workspace.settings.prior), window(workspace, day)
+    data = load_history(workspace, day, prior_options.kind)
     trained = train(data.history, prior_options)
     last, notes = data.history.auxiliary.index[-1].date(), [f.message for f in data.findings]
     if last < days[-1]:
         notes.append(f"the prior for {day} has no readings after {last}; ingest the days between")
     parameters = {
         "kind": prior_options.kind,
-        "grid": study.grid_identity["network"],
+        "grid": workspace.grid_identity["network"],
         "window_start": days[0],
         "window_end": last,
         "snapshots": trained.snapshots,

@@ -14,7 +14,7 @@ from resest.tasks.lake import frames
 from resest.tasks.lake.catalogue import Catalogue
 from resest.tasks.lake.fingerprints import Record, extended, section
 from resest.tasks.lake.partitions import replace_file
-from resest.tasks.workspace import Study, options
+from resest.tasks.workspace import Workspace, options
 from resest_core import versions
 from resest_core.digests import digest
 from resest_core.estimators.base import EstimatorOptions
@@ -30,11 +30,13 @@ class TrialDay:
     path: Path
 
 
-def plan_days(study: Study, days: Sequence[date], trials: int, extra: list[str]) -> list[TrialDay]:
+def plan_days(
+    workspace: Workspace, days: Sequence[date], trials: int, extra: list[str]
+) -> list[TrialDay]:
     """A day's file is named for all that its results depend on."""
-    lake, settings, catalogue = study.lake, study.settings, Catalogue(study.lake)
+    lake, settings, catalogue = workspace.lake, workspace.settings, Catalogue(workspace.lake)
     sizes = [len(frames.times(lake, "readings", day)) for day in days]
-    planned = experiments.plan(sizes, trials, study.model.grid.n_states, settings.seed)
+    planned = experiments.plan(sizes, trials, workspace.model.grid.n_states, settings.seed)
     shared = extra, settings.seed, section(settings, "estimation"), settings.prior.points
     estimators = [f"estimator/{name}" for name in (*experiments.PAPER_ESTIMATORS, *extra)]
     algorithms = versions.installed("attacks", "prior/paper", "scoring", *estimators)
@@ -50,12 +52,12 @@ def plan_days(study: Study, days: Sequence[date], trials: int, extra: list[str])
     return [job for job in jobs if job.trials]
 
 
-def run_day(study: Study, job: TrialDay) -> date:
+def run_day(workspace: Workspace, job: TrialDay) -> date:
     """Always with the paper's prior, whatever kind the lake's registry holds."""
-    settings = study.settings
-    prior = PaperPrior.fit(load_history(study, job.day, "paper").history, settings.prior.points)
+    settings = workspace.settings
+    prior = PaperPrior.fit(load_history(workspace, job.day, "paper").history, settings.prior.points)
     chosen = options(EstimatorOptions, settings.estimation)
-    context = load_context(study, job.day, prior)
+    context = load_context(workspace, job.day, prior)
     results = experiments.run_trials(context, job.trials, job.extra, chosen, settings.seed)
     buffer = io.BytesIO()
     pd.DataFrame(map(_row, results)).to_parquet(buffer)

@@ -59,10 +59,10 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
 def _follow(parent: int) -> None:
     """End with the parent, even if it is killed: its lock on the lake is then gone."""
 
-    def watch() -> None:
+    def await_orphaning() -> None:
         while os.getppid() == parent:
             time.sleep(0.1)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=await_orphaning, daemon=True).start()

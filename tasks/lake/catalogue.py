@@ -7,7 +7,7 @@ from typing import Any
 
 from resest.tasks.days import DAY, days_from
 from resest.tasks.lake.fingerprints import extended
-from resest.tasks.lake.partitions import Lake, Stamp, read_algorithms
+from resest.tasks.lake.partitions import Lake, Provenance, read_algorithms
 from resest.tasks.lake.schemas import RESULT_TABLES
 from resest_core import versions
 from resest_core.digests import digest
@@ -46,7 +46,7 @@ def algorithms_of(pair: Pair) -> dict[str, int]:
     return versions.installed(*attacks, f"estimator/{pair[1]}", "scoring")
 
 
-def stamp_of(recipes: Mapping[Pair, Recipe]) -> Stamp:
+def provenance_of(recipes: Mapping[Pair, Recipe]) -> Provenance:
     """`made_by` stands beside `parts`, since release 0.1 refuses a part with another key."""
     parts, made_by = [], {}
     for pair, recipe in sorted(recipes.items()):
@@ -54,13 +54,13 @@ def stamp_of(recipes: Mapping[Pair, Recipe]) -> Stamp:
         if recipe.algorithms or recipe.tables != _FIRST_TABLES:
             made_by[" ".join(pair)] = {"algorithms": recipe.algorithms, "tables": [*recipe.tables]}
     made_from = {"parts": parts} | ({"made_by": made_by} if made_by else {})
-    return Stamp(extended(digest(parts), made_by), made_from)
+    return Provenance(extended(digest(parts), made_by), made_from)
 
 
-def _recipes_in(stamp: Stamp) -> dict[Pair, Recipe]:
+def _recipes_in(provenance: Provenance) -> dict[Pair, Recipe]:
     recipes = {}
-    for scenario, estimator, inputs, *_ in stamp.made_from["parts"]:
-        made_by = stamp.made_from.get("made_by", {}).get(f"{scenario} {estimator}", {})
+    for scenario, estimator, inputs, *_ in provenance.made_from["parts"]:
+        made_by = provenance.made_from.get("made_by", {}).get(f"{scenario} {estimator}", {})
         recipes[scenario, estimator] = Recipe(
             inputs["data"],
             int(inputs["window_days"]),
@@ -74,30 +74,32 @@ def _recipes_in(stamp: Stamp) -> dict[Pair, Recipe]:
 
 @dataclass(eq=False)
 class Catalogue:
-    """The lake's stamps, each read once. Make a new one after writing."""
+    """The lake's provenances, each read once. Make a new one after writing."""
 
     lake: Lake
-    _stamps: dict[tuple[str, date], Stamp | None] = field(default_factory=dict)
+    _provenances: dict[tuple[str, date], Provenance | None] = field(default_factory=dict)
 
-    def stamp(self, table: str, day: date) -> Stamp | None:
-        if (table, day) not in self._stamps:
-            self._stamps[table, day] = self.lake.stamp(table, day)
-        return self._stamps[table, day]
+    def provenance(self, table: str, day: date) -> Provenance | None:
+        if (table, day) not in self._provenances:
+            self._provenances[table, day] = self.lake.provenance(table, day)
+        return self._provenances[table, day]
 
     def inputs(self, first: date, last: date) -> str:
         """A fingerprint of all the input data of these days."""
         tables = ("load", "readings", "prices", "load_forecast")
-        stamps = [self.stamp(table, day) for day in days_from(first, last) for table in tables]
-        return digest([stamp and stamp.digest for stamp in stamps])
+        provenances = [
+            self.provenance(table, day) for day in days_from(first, last) for table in tables
+        ]
+        return digest([provenance and provenance.digest for provenance in provenances])
 
     def behind_results(self, day: date, window_days: int) -> str:
         return self.inputs(day - window_days * DAY, day)
 
     def recipes(self, day: date, table: str = "metrics") -> dict[Pair, Recipe]:
-        """None from a damaged stamp, so that its pairs are made again."""
-        stamp = self.stamp(table, day)
+        """None from a damaged provenance, so that its pairs are made again."""
+        provenance = self.provenance(table, day)
         try:
-            return _recipes_in(stamp) if stamp else {}
+            return _recipes_in(provenance) if provenance else {}
         except (AttributeError, KeyError, TypeError, ValueError):
             return {}
 

@@ -13,12 +13,14 @@ from resest.tasks.lake.partitions import Lake
 from resest.tasks.nyiso.datasets import ZONES
 from resest_core.array_types import Floats, Ints
 from resest_core.measurement.model import MeasurementModel
+from resest_core.priors.auxiliary import as_of_join, interpolate_hourly, loss_factors
 
 PRICE_PARTS = ("lbmp", "losses", "congestion")
 PRICE_COLUMNS = [f"{part}_{zone}" for part in PRICE_PARTS for zone in ZONES]
 FORECAST_COLUMNS = [f"forecast_{zone}" for zone in ZONES]
 LOSS_COLUMNS = [f"loss_factor_{zone}" for zone in ZONES]
-_PRICE_LASTS = 900  # seconds for which a price stands in for the missing ones after it
+_PRICE_MAX_AGE = 900  # seconds for which a price stands in for missing ones; a round choice
+_FEWEST_FORECAST_HOURS = 4  # two for the slope at each end of the day
 
 
 def _seconds(table: pa.Table) -> Ints:
@@ -75,19 +77,16 @@ def true_states(lake: Lake, model: MeasurementModel, day: date) -> Floats:
 
 def auxiliary(lake: Lake, days: Sequence[date], seconds: Ints) -> pd.DataFrame:
     """Prices as of each time, and the load forecast that was published before its day."""
-    stamps, prices = by_zone(lake, "prices", days, PRICE_PARTS)
-    prices = np.hstack([prices, _loss_factors(prices)])
-    values = np.full((len(seconds), prices.shape[1] + len(ZONES)), np.nan)
-    if len(stamps):
-        latest = np.searchsorted(stamps, seconds, side="right") - 1
-        known = (latest >= 0) & (seconds - stamps[latest] <= _PRICE_LASTS)
-        values[known, : prices.shape[1]] = prices[latest[known]]
+    timestamps, prices = by_zone(lake, "prices", days, PRICE_PARTS)
+    prices = np.hstack([prices, loss_factors(*np.split(prices, len(PRICE_PARTS), axis=1))])
+    forecasts = np.full((len(seconds), len(ZONES)), np.nan)
     for day in days:
         hours, forecast = by_zone(lake, "load_forecast", [day], ["load_mw"])
-        for zone, series in enumerate(forecast.T, prices.shape[1]):
-            if np.isfinite(series).sum() > 3:
+        for zone, series in enumerate(forecast.T):
+            if np.isfinite(series).sum() >= _FEWEST_FORECAST_HOURS:
                 inside = (seconds >= hours[0]) & (seconds < hours[-1] + 3600)
-                values[inside, zone] = _between_hours(hours, series, seconds[inside])
+                forecasts[inside, zone] = interpolate_hourly(hours, series, seconds[inside])
+    values = np.hstack([as_of_join(timestamps, prices, seconds, _PRICE_MAX_AGE), forecasts])
     times = pd.to_datetime(seconds, unit="s", utc=True).tz_convert(NEW_YORK.key)
     return pd.DataFrame(
         values, index=times, columns=PRICE_COLUMNS + LOSS_COLUMNS + FORECAST_COLUMNS
@@ -97,25 +96,3 @@ def auxiliary(lake: Lake, days: Sequence[date], seconds: Ints) -> pd.DataFrame:
 def day_auxiliary(lake: Lake, day: date, seconds: Ints) -> pd.DataFrame:
     """A day's first price is in the partition of the day before."""
     return auxiliary(lake, [day - DAY, day], seconds)
-
-
-def _loss_factors(prices: Floats) -> Floats:
-    """Losses over the price of energy, smoothed over the half hour before.
-
-    The ratio follows the flows on New York's lines, and so the loads, whatever fuel costs.
-    """
-    lbmp, losses, congestion = np.split(prices, len(PRICE_PARTS), axis=1)
-    energy = lbmp - losses + congestion
-    factors = pd.DataFrame(
-        losses / np.where(np.abs(energy) > 3, energy, np.nan)
-    )  # cents are too coarse
-    return factors.ffill(limit=72).rolling(6, min_periods=1).median().to_numpy()
-
-
-def _between_hours(hours: Ints, series: Floats, seconds: Ints) -> Floats:
-    """An hour's forecast is its mean, so it belongs to the half hour. The ends run straight on."""
-    known = np.isfinite(series)
-    knots, values = hours[known] + 1800, series[known]
-    knots = np.concatenate([[2 * knots[0] - knots[1]], knots, [2 * knots[-1] - knots[-2]]])
-    values = np.concatenate([[2 * values[0] - values[1]], values, [2 * values[-1] - values[-2]]])
-    return np.interp(seconds, knots, values)

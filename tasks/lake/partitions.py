@@ -22,7 +22,7 @@ from resest_core.errors import InputError
 
 FORMAT = 1
 MARKER = "lake.json"
-_STAMP = b"resest"
+_FOOTER_KEY = b"resest"
 
 
 def read_algorithms(record: dict[str, Any]) -> dict[str, int]:
@@ -31,7 +31,7 @@ def read_algorithms(record: dict[str, Any]) -> dict[str, int]:
 
 
 @dataclass(frozen=True)
-class Stamp:
+class Provenance:
     """What a partition holds and was made from. It travels in the file's own footer, so the
     two cannot disagree, wherever a run is killed."""
 
@@ -129,17 +129,17 @@ class Lake:
         parts = (self.root / table).glob("day=????-??-??/part.parquet")
         return sorted(date.fromisoformat(part.parent.name[4:]) for part in parts)
 
-    def stamp(self, table: str, day: date) -> Stamp | None:
+    def provenance(self, table: str, day: date) -> Provenance | None:
         """None for a partition that is absent or unreadable: either way it is made again."""
         try:
             with self.path(table, day).open("rb") as file:
-                return Stamp.from_json(pq.ParquetFile(file).metadata.metadata[_STAMP])
+                return Provenance.from_json(pq.ParquetFile(file).metadata.metadata[_FOOTER_KEY])
         except (OSError, KeyError, TypeError, ValueError):
             return None
 
     def digest(self, table: str, day: date) -> str:
-        stamp = self.stamp(table, day)
-        return stamp.digest if stamp else ""
+        provenance = self.provenance(table, day)
+        return provenance.digest if provenance else ""
 
     def read(
         self, table: str, day: date, columns: list[str] | None = None, **equal: str
@@ -168,12 +168,12 @@ class Lake:
         return rows.select(columns).replace_schema_metadata()
 
     def write(
-        self, table: str, day: date, contents: pa.Table | Iterator[pa.Table], stamp: Stamp
+        self, table: str, day: date, contents: pa.Table | Iterator[pa.Table], provenance: Provenance
     ) -> None:
         """Contents that come in parts are compressed one at a time, which bounds the memory."""
         parts = iter([contents]) if isinstance(contents, pa.Table) else contents
         first, sink = next(parts), pa.BufferOutputStream()
-        schema = first.schema.with_metadata({_STAMP: stamp.to_json()})
+        schema = first.schema.with_metadata({_FOOTER_KEY: provenance.to_json()})
         repetitive = [column.name for column in schema if not pa.types.is_floating(column.type)]
         with pq.ParquetWriter(
             sink, schema, compression="zstd", use_dictionary=repetitive

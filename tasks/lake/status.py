@@ -6,14 +6,18 @@ from datetime import date, datetime, timedelta
 from typing import Any
 
 from resest.conf.settings import Nightly
-from resest.tasks.days import DAY, NEW_YORK, days_from, runs_of, spell
+from resest.tasks.days import DAY, NEW_YORK, days_from, format_days, runs_of
 from resest.tasks.lake.access import open_warning
 from resest.tasks.lake.catalogue import Catalogue
 from resest.tasks.lake.partitions import Lake
 from resest.tasks.lake.schemas import TABLES
 from resest.tasks.lake.upgrades import OtherVersions, other_versions
 
-_MEANINGS = {"gap": "missing stamps", "duplicate": "repeated rows", "skipped": "skipped intervals"}
+_MEANINGS = {
+    "gap": "missing timestamps",
+    "duplicate": "repeated rows",
+    "skipped": "skipped intervals",
+}
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,9 @@ class TableStatus:
             f"{count} {_MEANINGS.get(what, f'{what} values')}"
             for what, count in self.quality.items()
         ]
-        return ", ".join(parts + [f"incomplete: {spell(self.incomplete)}"] * bool(self.incomplete))
+        return ", ".join(
+            parts + [f"incomplete: {format_days(self.incomplete)}"] * bool(self.incomplete)
+        )
 
 
 @dataclass(frozen=True)
@@ -54,14 +60,16 @@ def lake_status(
 ) -> LakeStatus:
     now = (now or datetime.now(NEW_YORK)).astimezone(NEW_YORK)
     catalogue, marker = Catalogue(lake), lake.marker
-    replayed = [day for day in lake.days("metrics") if catalogue.stamp("metrics", day)]
+    replayed = [day for day in lake.days("metrics") if catalogue.provenance("metrics", day)]
     stale = [day for day in replayed if catalogue.stale_pairs(day)]
     if champion := lake.read_json("champion.json"):
         champion["age_days"] = (now.date() - date.fromisoformat(champion["day"])).days
 
     behind = [] if lake.synthetic else _owed(catalogue, nightly, now, replayed, champion)
     if stale:
-        behind.append(f"the data behind the results of {spell(stale)} has changed; backfill them")
+        behind.append(
+            f"the data behind the results of {format_days(stale)} has changed; backfill them"
+        )
     if lake.synthetic and not replayed:
         behind.append("the demo has no results; run `resest demo`")
     warning = open_warning(lake.root) if marker else None
@@ -92,14 +100,19 @@ def _owed(
     first = max(replayed[0] if replayed else due, due - (nightly.catch_up_days - 1) * DAY)
     behind = []
     if lacking := set(days_from(first, due)) - set(replayed):
-        behind.append(f"no results for {spell(lacking)}")
+        behind.append(f"no results for {format_days(lacking)}")
     twin = (catalogue.lake.marker.get("grid") or {}).get("readings") == "the twin"
     for table in ["load"] * twin + ["prices"]:
-        stamps = {
-            day: catalogue.stamp(table, day) for day in set(replayed) & set(days_from(first, due))
+        provenances = {
+            day: catalogue.provenance(table, day)
+            for day in set(replayed) & set(days_from(first, due))
         }
-        if partial := [day for day, stamp in stamps.items() if not (stamp and stamp.complete)]:
-            behind.append(f"{table} is absent or incomplete for {spell(partial)}")
+        if partial := [
+            day
+            for day, provenance in provenances.items()
+            if not (provenance and provenance.complete)
+        ]:
+            behind.append(f"{table} is absent or incomplete for {format_days(partial)}")
     if not champion or date.fromisoformat(champion["day"]) < due:
         behind.append(f"no accepted prior as new as {due}")
     return behind
@@ -107,13 +120,15 @@ def _owed(
 
 def table_status(catalogue: Catalogue, table: str, days: list[date]) -> TableStatus:
     """Gaps are counted between the first and the last of `days`."""
-    stamps = {day: stamp for day in days if (stamp := catalogue.stamp(table, day))}
+    provenances = {
+        day: provenance for day in days if (provenance := catalogue.provenance(table, day))
+    }
     span = days_from(days[0], days[-1]) if days else []
     return TableStatus(
-        len(stamps),
-        min(stamps, default=None),
-        max(stamps, default=None),
-        runs_of(set(span) - set(stamps)),
-        [day for day, stamp in stamps.items() if not stamp.complete],
-        dict(sum((Counter(stamp.counts) for stamp in stamps.values()), Counter())),
+        len(provenances),
+        min(provenances, default=None),
+        max(provenances, default=None),
+        runs_of(set(span) - set(provenances)),
+        [day for day, provenance in provenances.items() if not provenance.complete],
+        dict(sum((Counter(provenance.counts) for provenance in provenances.values()), Counter())),
     )

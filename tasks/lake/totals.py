@@ -6,8 +6,21 @@ from datetime import date
 import pandas as pd
 
 from resest.tasks.lake.partitions import Lake
+from resest_core.evaluation import scoring
 
 PAIR = ["scenario", "estimator"]
+# Each column of the totals that is a rate, and its name in `scoring.rates`.
+_RATES = {
+    "success": "scenario_success_rate",
+    "alarm_rate": "alarm_rate",
+    "flagged": "flagged_rate",
+    "precision": "precision",
+    "recall": "recall",
+    "f1": "f1",
+    "false_alarm_rate": "false_alarm_rate",
+    "episodes_detected": "episodes_detected_rate",
+    "delay_minutes": "mean_delay_minutes",
+}
 
 
 def read_days(
@@ -25,32 +38,13 @@ def read_days(
 def totals(metrics: pd.DataFrame) -> pd.DataFrame:
     """One row a scenario and estimator. Under attack, success counts attacked intervals only."""
     delays = metrics.mean_delay_minutes * metrics.episodes_detected
-    groups = metrics.drop(columns="day").assign(delays=delays).groupby(PAIR)
+    groups = metrics.drop(columns="day").assign(total_delay_minutes=delays).groupby(PAIR)
     sums = groups.sum(min_count=1)
-    attacked, hits = sums.attacked_intervals > 0, sums.true_positives
-    clean = sums.intervals - sums.attacked_intervals
-    table = pd.DataFrame(
-        {
-            "intervals": sums.intervals,
-            "alarms": sums.alarms,
-            "false_alarms": sums.false_alarms,
-            "success": (sums.attacked_successes / sums.attacked_intervals).where(
-                attacked, sums.successes / sums.intervals
-            ),
-            "median_tve": groups.median_tve.median(),
-            "alarm_rate": sums.alarms / sums.intervals,
-            "flagged": sums.flagged_readings / sums.readings,
-            "precision": (hits / (hits + sums.false_positives)).where(attacked),
-            "recall": hits / (hits + sums.false_negatives),
-            "f1": (2 * hits / (2 * hits + sums.false_positives + sums.false_negatives)).where(
-                attacked
-            ),
-            "pr_auc": groups.pr_auc.mean(),
-            "false_alarm_rate": sums.false_alarms / clean,
-            "episodes_detected": sums.episodes_detected / sums.episodes,
-            "delay_minutes": sums.delays / sums.episodes_detected,
-            "handovers": sums.handovers,
-        }
+    rates = scoring.rates(sums)
+    table = sums[["intervals", "alarms", "false_alarms", "handovers"]].assign(
+        median_tve=groups.median_tve.median(),
+        pr_auc=groups.pr_auc.mean(),
+        **{column: rates[rate] for column, rate in _RATES.items()},
     )
     return table.astype(float)
 

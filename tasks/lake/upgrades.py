@@ -42,15 +42,15 @@ def _records(catalogue: Catalogue) -> Iterator[tuple[str, date, dict[str, int], 
     lake, serving = catalogue.lake, {}
     if (lake.marker.get("grid") or {}).get("readings") == "the twin":
         for day in lake.days("readings"):
-            if stamp := catalogue.stamp("readings", day):
-                yield "readings", day, stamp.algorithms, versions.installed("twin")
+            if provenance := catalogue.provenance("readings", day):
+                yield "readings", day, provenance.algorithms, versions.installed("twin")
     for day in lake.days("priors"):
-        stamp = catalogue.stamp("priors", day)
-        if stamp and (rows := lake.read("priors", day, ["kind", "accepted"])):
+        provenance = catalogue.provenance("priors", day)
+        if provenance and (rows := lake.read("priors", day, ["kind", "accepted"])):
             row = rows.to_pylist()[0]
-            yield "priors", day, stamp.algorithms, versions.installed(f"prior/{row['kind']}")
-            if row["accepted"] and not versions.newer(stamp.algorithms):
-                serving[day] = stamp.algorithms
+            yield "priors", day, provenance.algorithms, versions.installed(f"prior/{row['kind']}")
+            if row["accepted"] and not versions.newer(provenance.algorithms):
+                serving[day] = provenance.algorithms
     for day in lake.days("metrics"):
         for pair, recipe in catalogue.recipes(day).items():
             yield "results", day, recipe.algorithms, algorithms_of(pair) | serving.get(day, {})

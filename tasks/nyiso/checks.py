@@ -9,7 +9,7 @@ import pyarrow as pa
 from scipy.ndimage import median_filter
 
 from resest.tasks.days import DAY, start_of
-from resest.tasks.lake.partitions import Stamp
+from resest.tasks.lake.partitions import Provenance
 from resest.tasks.lake.schemas import SCHEMAS, table_of
 from resest.tasks.nyiso.datasets import FORECAST, LOAD, PRICES, ZONES, Dataset
 from resest.tasks.nyiso.parse import Records
@@ -28,7 +28,7 @@ class CheckedDay:
     dataset: Dataset
     day: date
     table: pa.Table
-    stamp: Stamp
+    provenance: Provenance
     warnings: list[str]
 
 
@@ -76,21 +76,21 @@ def _check(records: Records, day: date, rows: Ints) -> CheckedDay | None:
             "the day is incomplete: it starts late or stops early, and will be fetched again"
         )
     elif counts["gap"]:
-        notes.append(f"{counts['gap']} of {len(grid)} stamps are missing; gaps are not filled")
+        notes.append(f"{counts['gap']} of {len(grid)} timestamps are missing; gaps are not filled")
 
     schema = SCHEMAS[dataset.table]
     columns = dict(zip(schema.names[2:], np.ascontiguousarray(values.T), strict=False))
     columns |= {"time": seconds, "zone": _ZONE_NAMES.take(zone)}
     if dataset is LOAD:
         columns["quality"] = _QUALITY_NAMES.take(quality)
-    stamp = Stamp(
+    provenance = Provenance(
         digest(seconds, zone, values + 0.0, quality),  # adding zero makes -0.0 the same as 0.0
         {"last": int(seconds[-1]), "stamps": len(grid) - counts["gap"]},
         complete,
         {name: count for name, count in counts.items() if count},
     )
     warnings = [f"{records.source}, {dataset.table} of {day}: {note}" for note in notes]
-    return CheckedDay(dataset, day, table_of(schema, len(rows), columns), stamp, warnings)
+    return CheckedDay(dataset, day, table_of(schema, len(rows), columns), provenance, warnings)
 
 
 def _without_repeats(seconds: Ints, zone: Ints) -> Ints:
@@ -102,13 +102,13 @@ def _without_repeats(seconds: Ints, zone: Ints) -> Ints:
 
 def _look_ahead(seconds: Ints, midnight: int) -> Bools:
     """A file fetched during its day ends in advisory prices, on the quarter hours."""
-    stamps = np.unique(seconds)
-    gaps = np.diff(stamps, prepend=midnight)
-    advisory = (stamps % 900 == 0) & (gaps > 300) & (gaps <= 900)
-    first = len(stamps) - int(np.cumprod(advisory[::-1]).sum())
+    times = np.unique(seconds)
+    gaps = np.diff(times, prepend=midnight)
+    advisory = (times % 900 == 0) & (gaps > 300) & (gaps <= 900)
+    first = len(times) - int(np.cumprod(advisory[::-1]).sum())
     if not (gaps[first:] == 900).any():
         return np.zeros(len(seconds), dtype=bool)
-    return seconds >= stamps[first]
+    return seconds >= times[first]
 
 
 def _load_quality(load: Floats, seconds: Ints, zone: Ints, quality: Ints) -> Ints:

@@ -33,7 +33,7 @@ _NAME = re.compile(r"(\d{8})(pal|realtime_zone|isolf)(\.csv|_csv\.zip)")
 
 
 def named(name: str) -> tuple[Dataset, date] | None:
-    """What a file's name suggests that it holds. Only its header settles that."""
+    """What a file's name suggests that it holds. Only its header decides that."""
     match = _NAME.fullmatch(name.lower())
     if not match:
         return None

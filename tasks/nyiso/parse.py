@@ -7,7 +7,7 @@ import numpy as np
 from resest.tasks.days import NEW_YORK
 from resest.tasks.nyiso.datasets import FORECAST, LOAD, PRICES, ZONES, Dataset
 from resest.tasks.readers.spreadsheet import Sheet, key, read_sheet
-from resest.tasks.readers.timestamps import read_stamps
+from resest.tasks.readers.timestamps import parse_times
 from resest_core.api import clock
 from resest_core.array_types import Floats, Ints
 from resest_core.errors import InputError, listing
@@ -85,7 +85,7 @@ def _long(sheet: Sheet, dataset: Dataset, columns: list[int]) -> Records:
     if strangers := [n for n in names if key(n) not in _ZONE_INDEX and key(n) not in _NEIGHBOURS]:
         unknown = listing(map(repr, strangers))
         warnings.append(f"{sheet.source}: rows for {unknown} were left out: not a zone")
-    # A price stamp ends its interval, so midnight's row closes the day before.
+    # A price's timestamp ends its interval, so midnight's row closes the day before.
     day = (wall - (dataset is PRICES)) // 86400
     keep, values = (zone >= 0) & ~np.isnan(seconds), sheet.numbers(columns)
     times, days = seconds[keep].astype(np.int64), day[keep].astype(np.int64)
@@ -122,10 +122,10 @@ def _forecast(sheet: Sheet) -> Records:
 
 def _times(sheet: Sheet, series: Ints) -> tuple[Floats, Floats, list[str]]:
     """New York wall-clock times and UTC times; the latter NaN where the hour cannot be told."""
-    stamps = read_stamps(sheet, _column(sheet, "timestamp"), american=True)
-    wall = stamps.wall.round()
+    timestamps = parse_times(sheet, _column(sheet, "timestamp"), american=True)
+    wall = timestamps.wall.round()
     first, second = clock.candidates(wall, NEW_YORK)
-    given = wall - stamps.offset
+    given = wall - timestamps.offset
     if (foreign := ~np.isnan(given) & (given != first) & (given != second)).any():
         raise sheet.error(int(foreign.argmax()), "the offset is not New York's; use local times")
     seconds, warnings = np.where(first == second, first, given), []

@@ -7,11 +7,11 @@ from itertools import groupby
 from pathlib import Path
 
 from resest.conf.settings import is_url
-from resest.tasks.days import DAY, spell, today
+from resest.tasks.days import DAY, format_days, today
 from resest.tasks.lake.partitions import MARKER, Lake
 from resest.tasks.nyiso.client import Client, Unavailable
 from resest.tasks.nyiso.datasets import Dataset, named
-from resest.tasks.nyiso.store import TEXT_SUFFIXES, Intake
+from resest.tasks.nyiso.store import TEXT_SUFFIXES, IngestionBatch
 from resest.tasks.readers.spreadsheet import NOT_DATA, read_file
 from resest_core.errors import InputError
 
@@ -68,55 +68,57 @@ def _is_zip(path: Path) -> bool:
     return path.suffix.lower() == ".zip"
 
 
-def take_file(intake: Intake, path: Path) -> None:
+def take_file(batch: IngestionBatch, path: Path) -> None:
     guess = named(path.name)
     optional = guess is not None and not guess[0].required  # a forecast is never worth a failure
-    (intake.outcome.warnings if optional else intake.outcome.failures).extend(_take(intake, path))
+    (batch.outcome.warnings if optional else batch.outcome.failures).extend(_take(batch, path))
 
 
-def search(intake: Intake, paths: Sequence[Path], days: Sequence[date]) -> None:
+def search(batch: IngestionBatch, paths: Sequence[Path], days: Sequence[date]) -> None:
     """Look for missing days in files that are named for others: a file may hold several."""
     for path in paths:
         guess = named(path.name)
-        if guess and (missing := missing_days(intake, guess[0], days)):
-            _take(intake, path, set(missing))
+        if guess and (missing := missing_days(batch, guess[0], days)):
+            _take(batch, path, set(missing))
 
 
-def _take(intake: Intake, path: Path, only: set[date] | None = None) -> list[str]:
+def _take(batch: IngestionBatch, path: Path, only: set[date] | None = None) -> list[str]:
     try:
-        return intake.take(read_file(path, intake.limits.max_file_mb << 20), str(path), only)
+        return batch.take(read_file(path, batch.limits.max_file_mb << 20), str(path), only)
     except InputError as error:
         return [str(error)]
 
 
-def months_to_fetch(intake: Intake, dataset: Dataset, days: Sequence[date]) -> list[list[date]]:
+def months_to_fetch(
+    batch: IngestionBatch, dataset: Dataset, days: Sequence[date]
+) -> list[list[date]]:
     """The days that are absent, incomplete or young enough to be corrected, by month."""
-    due, settled = [], today() - intake.limits.refetch_days * DAY
+    due, final = [], today() - batch.limits.refetch_days * DAY
     for day in days:
-        stamp = intake.lake.stamp(dataset.table, day)
-        if stamp and stamp.complete and day < settled and not intake.force:
-            intake.outcome.done["source days current"] += 1
+        provenance = batch.lake.provenance(dataset.table, day)
+        if provenance and provenance.complete and day < final and not batch.force:
+            batch.outcome.done["source days current"] += 1
         elif day <= today() + DAY:
             due.append(day)
     return [list(month) for _, month in groupby(due, lambda day: (day.year, day.month))]
 
 
 def fetch_month(
-    intake: Intake, client: Client, dataset: Dataset, days: list[date], needed: set[date]
+    batch: IngestionBatch, client: Client, dataset: Dataset, days: list[date], needed: set[date]
 ) -> None:
     """Young days come from daily files and old ones from the zip; each falls back on the other."""
     faults: list[str] = []
-    if client.warning and client.warning not in intake.outcome.warnings:
-        intake.outcome.warnings.append(client.warning)
+    if client.warning and client.warning not in batch.outcome.warnings:
+        batch.outcome.warnings.append(client.warning)
 
     def lacking() -> list[date]:
-        stamps = [intake.found.get((dataset, day)) for day in days]
-        return [day for day, s in zip(days, stamps, strict=True) if not (s and s.complete)]
+        provenances = [batch.found.get((dataset, day)) for day in days]
+        return [day for day, s in zip(days, provenances, strict=True) if not (s and s.complete)]
 
     def fetch(path: str, wanted: list[date]) -> None:
         try:
             if wanted and (data := client.get(path)) is not None:
-                faults.extend(intake.take(data, client.base_url + path, set(wanted)))
+                faults.extend(batch.take(data, client.base_url + path, set(wanted)))
         except Unavailable as error:
             faults.append(str(error))
 
@@ -129,29 +131,35 @@ def fetch_month(
             fetch(dataset.daily(day), [day])
     # A fault that the other form made up for, or that cost only history, is a warning.
     failed = dataset.required and any(
-        day in needed and (dataset, day) not in intake.found for day in days
+        day in needed and (dataset, day) not in batch.found for day in days
     )
-    lines = intake.outcome.failures if failed else intake.outcome.warnings
+    lines = batch.outcome.failures if failed else batch.outcome.warnings
     lines += [fault for fault in dict.fromkeys(faults) if fault not in lines]
 
 
-def missing_days(intake: Intake, dataset: Dataset, days: Sequence[date]) -> list[date]:
+def missing_days(batch: IngestionBatch, dataset: Dataset, days: Sequence[date]) -> list[date]:
     return [
         day
         for day in days
-        if (dataset, day) not in intake.found and not intake.lake.stamp(dataset.table, day)
+        if (dataset, day) not in batch.found and not batch.lake.provenance(dataset.table, day)
     ]
 
 
 def report_missing(
-    intake: Intake, dataset: Dataset, location: str, needed: Sequence[date], history: Sequence[date]
+    batch: IngestionBatch,
+    dataset: Dataset,
+    location: str,
+    needed: Sequence[date],
+    history: Sequence[date],
 ) -> None:
-    outcome, table = intake.outcome, dataset.table
-    if days := missing_days(intake, dataset, needed):
-        line = f"{table} is missing from {location} for {len(days)} days: {spell(days)}"
+    outcome, table = batch.outcome, dataset.table
+    if days := missing_days(batch, dataset, needed):
+        line = f"{table} is missing from {location} for {len(days)} days: {format_days(days)}"
         if dataset.required:
             outcome.failures.append(f"{line}; give a --source that has them")
         else:
             outcome.warnings.append(f"{line}; the prior does without it")
-    if days := missing_days(intake, dataset, history):
-        outcome.warnings.append(f"{table} is missing for {spell(days)}; training does without")
+    if days := missing_days(batch, dataset, history):
+        outcome.warnings.append(
+            f"{table} is missing for {format_days(days)}; training does without"
+        )

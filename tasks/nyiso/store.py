@@ -11,7 +11,7 @@ from datetime import date
 from pathlib import PurePosixPath
 
 from resest.conf.settings import Source
-from resest.tasks.lake.partitions import Lake, Stamp
+from resest.tasks.lake.partitions import Lake, Provenance
 from resest.tasks.nyiso.checks import CheckedDay, checked_days
 from resest.tasks.nyiso.datasets import Dataset, named
 from resest.tasks.nyiso.parse import parse
@@ -23,7 +23,7 @@ _MOST_MEMBERS = 5000
 
 
 @dataclass(eq=False)
-class Intake:
+class IngestionBatch:
     """One ingest: which days it wants (None for all), which it has found, and its outcome."""
 
     lake: Lake
@@ -31,7 +31,7 @@ class Intake:
     wanted: set[date] | None
     force: bool = False
     outcome: Outcome = field(default_factory=Outcome)
-    found: dict[tuple[Dataset, date], Stamp] = field(default_factory=dict)
+    found: dict[tuple[Dataset, date], Provenance] = field(default_factory=dict)
     datasets: set[Dataset] = field(default_factory=set)  # those that its files turned out to hold
 
     def take(self, data: bytes, source: str, only: set[date] | None = None) -> list[str]:
@@ -108,9 +108,9 @@ class Intake:
         return members
 
     def _store(self, checked: CheckedDay, source: str) -> None:
-        table, day, new = checked.dataset.table, checked.day, checked.stamp
+        table, day, new = checked.dataset.table, checked.day, checked.provenance
         earlier = self.found.get((checked.dataset, day))
-        old = earlier or self.lake.stamp(table, day)
+        old = earlier or self.lake.provenance(table, day)
         same = old is not None and old.digest == new.digest
         if old is not None and not same:
             less = _holds_less(new, old)
@@ -140,8 +140,8 @@ class Intake:
         return True
 
 
-def _holds_less(new: Stamp, old: Stamp) -> bool:
-    """A cut-off download, or a fragment. A correction keeps about as many stamps as it had."""
+def _holds_less(new: Provenance, old: Provenance) -> bool:
+    """A cut-off download, or a fragment. A correction keeps about as many timestamps as it had."""
     if new.made_from["stamps"] < 0.9 * old.made_from["stamps"]:
         return True
     return not new.complete and (old.complete or new.made_from["last"] < old.made_from["last"])

@@ -67,10 +67,10 @@ class Sheet:
         except pa.ArrowInvalid:
             values = None
         if values is None:
-            values = self._spelled_numbers(cells, columns)
+            values = self._formatted_numbers(cells, columns)
         return values.to_numpy(zero_copy_only=False).reshape(len(columns), len(self.lines)).T
 
-    def _spelled_numbers(self, cells: pa.Array, columns: Sequence[int]) -> pa.Array:
+    def _formatted_numbers(self, cells: pa.Array, columns: Sequence[int]) -> pa.Array:
         text = pc.utf8_lower(pc.utf8_trim_whitespace(cells))
         text = pc.replace_substring(text, "−", "-")
         text = pc.replace_substring_regex(text, "[\u202f’]", " ")

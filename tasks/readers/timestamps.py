@@ -12,41 +12,41 @@ from resest.tasks.readers.spreadsheet import Sheet
 from resest_core.array_types import Floats, Ints
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_STAMP = (
+_TIME = (
     r"(?i)^(?P<a>\d{1,4})(?P<mark>[-/. ])(?P<b>\d{1,2}|[a-z]{3,9})[-/. ](?P<c>\d{1,4})"
     r"(?:(?:t|,?\s+)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?"
     r"\s*(?P<half>am|pm)?\s*(?P<offset>z|utc|[+-]\d\d(?::?\d\d)?)?)?$"
 )
-_NYISO_STAMP = re.compile(r"\d\d/\d\d/20\d\d \d\d:\d\d(:\d\d)?", re.ASCII)
+_NYISO_TIME = re.compile(r"\d\d/\d\d/20\d\d \d\d:\d\d(:\d\d)?", re.ASCII)
 _EXAMPLE = "write times as 2018-02-01 13:05:00"
 
 
 @dataclass(frozen=True, eq=False)
-class Stamps:
+class ParsedTimes:
     """For each row: the clock's reading as seconds since 1970, and its offset from UTC or NaN."""
 
     wall: Floats
     offset: Floats
 
 
-def read_stamps(sheet: Sheet, column: int, american: bool = False) -> Stamps:
+def parse_times(sheet: Sheet, column: int, american: bool = False) -> ParsedTimes:
     """Parse a column of times.
 
     01/02/2018 is read as the file's other dates demand. If they allow both orders, it is
     January where the source is `american`, and an error otherwise. Dots put the day first.
     """
     cells, which = sheet.distinct(column)
-    if american and all(map(_NYISO_STAMP.fullmatch, cells)):  # the quick way
+    if american and all(map(_NYISO_TIME.fullmatch, cells)):  # the quick way
         with suppress(ValueError):  # the long way names the fault
             clean = np.array([f"{c[6:10]}-{c[:2]}-{c[3:5]}{c[10:]}" for c in cells], "M8[s]")
-            return Stamps(clean.astype(float)[which], np.full(len(which), np.nan))
+            return ParsedTimes(clean.astype(float)[which], np.full(len(which), np.nan))
 
     def fault(bad: np.ndarray, problem: str) -> None:
         if bad.any():
             row = int(bad[which].argmax())
             raise sheet.error(row, f"the time {cells[which[row]]!r} {problem}")
 
-    parts = pc.extract_regex(pa.array(cells), _STAMP)
+    parts = pc.extract_regex(pa.array(cells), _TIME)
     fault(parts.is_null().to_numpy(False), f"cannot be read; {_EXAMPLE}")
 
     def text(name: str) -> pa.Array:
@@ -82,7 +82,7 @@ def read_stamps(sheet: Sheet, column: int, american: bool = False) -> Stamps:
     wall = (first + day - 1) * 86400.0 + hour * 3600 + minute * 60 + second
     zones = text("offset").dictionary_encode()
     offsets = np.array([_offset(zone) for zone in zones.dictionary.to_pylist()])
-    return Stamps(wall[which], offsets[zones.indices.to_numpy()][which])
+    return ParsedTimes(wall[which], offsets[zones.indices.to_numpy()][which])
 
 
 def _first_day(year: Ints, month: Ints) -> Ints:

@@ -12,7 +12,7 @@ from pyarrow import csv as arrow_csv
 
 from resest.tasks.lake.partitions import replace_file
 from resest.tasks.readers.spreadsheet import MAX_USER_FILE, Sheet, key, read_file, read_sheet
-from resest.tasks.readers.timestamps import read_stamps
+from resest.tasks.readers.timestamps import parse_times
 from resest_core.api import tables
 from resest_core.errors import InputError, InputWarning
 from resest_core.grid.grid import Grid
@@ -120,13 +120,13 @@ def _parquet(data: bytes, path: Path) -> pd.DataFrame:
 
 
 def _times(sheet: Sheet, column: int, timezone: str | None) -> pd.DatetimeIndex:
-    stamps = read_stamps(sheet, column)
-    bare = np.isnan(stamps.offset)
+    timestamps = parse_times(sheet, column)
+    bare = np.isnan(timestamps.offset)
     if bare.any() and not bare.all() and not timezone:
         raise sheet.error(
             int(bare.argmax()), "no offset, where other times have one; set --timezone"
         )
-    seconds = stamps.wall - stamps.offset
+    seconds = timestamps.wall - timestamps.offset
     if bare.any():
-        seconds[bare] = tables.wall_to_utc(stamps.wall[bare], sheet.source, timezone)
+        seconds[bare] = tables.wall_to_utc(timestamps.wall[bare], sheet.source, timezone)
     return tables.utc_index(seconds)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import pandas as pd
 
-from resest.tasks.days import NEW_YORK, days_from, spell
+from resest.tasks.days import NEW_YORK, days_from, format_days
 from resest.tasks.lake.catalogue import Catalogue
 from resest.tasks.lake.partitions import Lake
 from resest.tasks.lake.status import table_status
@@ -141,7 +141,7 @@ class Contents:
         tables = ["load"] * self.has_truth + ["prices", "load_forecast", "readings", "metrics"]
         for table in tables:
             found = table_status(catalogue, table, self.days)
-            missing = spell(day for gap in found.gaps for day in days_from(*gap))
+            missing = format_days(day for gap in found.gaps for day in days_from(*gap))
             rows.append(
                 [
                     table,
@@ -154,7 +154,7 @@ class Contents:
 
     def stale_days(self) -> str:
         catalogue = Catalogue(self.lake)
-        return spell(day for day in self.days if catalogue.stale_pairs(day))
+        return format_days(day for day in self.days if catalogue.stale_pairs(day))
 
 
 def when(time: pd.Timestamp) -> str:

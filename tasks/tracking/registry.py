@@ -12,7 +12,7 @@ from mlflow.entities import Dataset, DatasetInput, InputTag
 
 from resest.tasks.compute.training import FittedPrior
 from resest.tasks.lake.fingerprints import Record
-from resest.tasks.lake.partitions import Stamp
+from resest.tasks.lake.partitions import Provenance
 from resest.tasks.lake.schemas import SCHEMAS, table_of
 from resest.tasks.tracking.drift import log_night
 from resest.tasks.tracking.faults import TrackingError
@@ -45,7 +45,7 @@ class Version:
         return cls(number, day, accepted, tags["verdict"], tags["recipe"], entry.run_id, algorithms)
 
     @property
-    def stamp(self) -> Stamp:
+    def provenance(self) -> Provenance:
         """That of its row in the lake."""
         record = Record(
             "Version",
@@ -56,7 +56,9 @@ class Version:
             recipe=self.recipe,
             run_id=self.run_id,
         )
-        return Stamp(digest(record), {"algorithms": self.algorithms} if self.algorithms else {})
+        return Provenance(
+            digest(record), {"algorithms": self.algorithms} if self.algorithms else {}
+        )
 
 
 class Registry:
@@ -111,7 +113,7 @@ class Registry:
 
     def register(self, fitted: FittedPrior, recipe: str) -> Version:
         """Creating the version is the one step that counts. A kill before it leaves only an
-        unfinished run, which is cleared here; `settle` completes what follows it."""
+        unfinished run, which is cleared here; `finalise` completes what follows it."""
         same = self.current(fitted.day, recipe)
         if same and same.algorithms == self.algorithms and self._holds(same, fitted):
             return same
@@ -151,22 +153,24 @@ class Registry:
             )
         )
 
-    def settle(self, version: Version) -> None:
+    def finalise(self, version: Version) -> None:
         """Finish a version's run, promote it, and note it in the lake. Safe to repeat."""
-        lake, stamp = self.tracking.lake, version.stamp
+        lake, provenance = self.tracking.lake, version.provenance
         if not version.accepted:
             self._withdraw(version)
-        if lake.digest("priors", version.day) == stamp.digest:
+        if lake.digest("priors", version.day) == provenance.digest:
             return
         run = self.client.get_run(version.run_id)
         if run.info.status != "FINISHED":
             log_night(self.tracking, version.day, version.number, run.data.metrics)
             self.client.set_terminated(version.run_id)
         if version.accepted:
-            self._crown(max(self._champion() or version, version, key=lambda v: (v.day, v.number)))
+            self._promote(
+                max(self._champion() or version, version, key=lambda v: (v.day, v.number))
+            )
         row = {"prior_version": version.number, "kind": self.kind, "accepted": version.accepted}
         row |= {"verdict": version.verdict} | run.data.metrics
-        lake.write("priors", version.day, table_of(SCHEMAS["priors"], 1, row), stamp)
+        lake.write("priors", version.day, table_of(SCHEMAS["priors"], 1, row), provenance)
 
     def _champion(self) -> Version | None:
         number = self.client.get_registered_model(self.model_name).aliases.get(CHAMPION)
@@ -174,7 +178,7 @@ class Registry:
             Version.of(self.client.get_model_version(self.model_name, number)) if number else None
         )
 
-    def _crown(self, champion: Version) -> None:
+    def _promote(self, champion: Version) -> None:
         """The lake's record goes first: until the alias has moved, a rerun does both again."""
         record = {"model": self.model_name, "version": champion.number, "day": champion.day}
         self.tracking.lake.write_json(_RECORD, record)
@@ -184,8 +188,8 @@ class Registry:
         """The alias moves back in time only here, when its day was trained again and rejected."""
         if self._champion() not in self.versions(day=rejected.day):
             return
-        if heir := self.serving(date.max):
-            self._crown(heir)
+        if successor := self.serving(date.max):
+            self._promote(successor)
         else:
             (self.tracking.lake.root / _RECORD).unlink(missing_ok=True)
             self.client.delete_registered_model_alias(self.model_name, CHAMPION)

@@ -96,11 +96,11 @@ class Tracking:
         step: int = 0,
         milliseconds: int | None = None,
     ) -> None:
-        stamp = int(1000 * time.time()) if milliseconds is None else milliseconds
+        timestamp = int(1000 * time.time()) if milliseconds is None else milliseconds
         self.client.log_batch(
             run_id,
             [
-                Metric(name, value, stamp, step)
+                Metric(name, value, timestamp, step)
                 for name, value in metrics.items()
                 if isfinite(value)
             ],

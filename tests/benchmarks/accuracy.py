@@ -27,7 +27,7 @@ from resest.tasks.lake.totals import percent, read_days, totals
 from resest.tasks.report.figures import in_order
 from resest.tasks.tracking.registry import Registry
 from resest.tasks.tracking.store import Tracking
-from resest.tasks.workspace import Study
+from resest.tasks.workspace import Workspace
 from resest_core.estimators import ESTIMATORS
 from resest_core.estimators.bayes import coordinated
 from resest_core.grid.grid import total_vector_error
@@ -38,8 +38,8 @@ from resest_core.simulation.scenarios import Scenario
 from tests.benchmarks.markdown import print_table
 
 
-def scenarios(study, days):
-    table = totals(read_days(study.lake, "metrics", days))
+def scenarios(workspace, days):
+    table = totals(read_days(workspace.lake, "metrics", days))
     names = in_order(table.index.get_level_values(1))
     for column, show in (
         ("success", percent),
@@ -55,9 +55,9 @@ def scenarios(study, days):
     print(table.xs("bayes", level=1).to_string(), f"\nhandovers: {table.handovers.sum():g}\n")
 
 
-def unnoticed(study, days):
+def unnoticed(workspace, days):
     """The error, in %, of attacked intervals that raised no alarm."""
-    intervals = read_days(study.lake, "intervals", days).dropna(subset="episode")
+    intervals = read_days(workspace.lake, "intervals", days).dropna(subset="episode")
     subtle = intervals[intervals.scenario.str.match("load-shift|ramp|prior-aware")]
     rows = [("scenario", "estimator", "no alarm, %", "median error, %", "99th percentile", "worst")]
     for pair, attacked in subtle.groupby(["scenario", "estimator"]):
@@ -66,20 +66,20 @@ def unnoticed(study, days):
     print_table(rows)
 
 
-def prior(study, days):
+def prior(workspace, days):
     registry, model, found = (
-        Registry(Tracking(study.lake, "resest"), "calibrated"),
-        study.model,
+        Registry(Tracking(workspace.lake, "resest"), "calibrated"),
+        workspace.model,
         defaultdict(list),
     )
     power = model.meters.quantity != "v"
     for day in days:
         priors = {
             "calibrated": storage.from_files(registry.files(registry.serving(day)), "the registry"),
-            "paper": PaperPrior.fit(load_history(study, day, "paper").history, 500),
+            "paper": PaperPrior.fit(load_history(workspace, day, "paper").history, 500),
         }
         for kind, fitted in priors.items():
-            context = load_context(study, day, fitted)
+            context = load_context(workspace, day, fitted)
             truth = model.power_flow.setpoints(context.states)
             for prediction, readings, setpoints in zip(
                 context.predictions, context.readings, truth, strict=True
@@ -101,11 +101,11 @@ def prior(study, days):
     )
 
     truth, rows = (
-        read_days(study.lake, "true_states", days),
+        read_days(workspace.lake, "true_states", days),
         [("95% intervals of bayes", "magnitude", "angle")],
     )
     for scenario in ("clean", "sensor-bias:0.5"):
-        ours = read_days(study.lake, "estimates", days, scenario=scenario, estimator="bayes")
+        ours = read_days(workspace.lake, "estimates", days, scenario=scenario, estimator="bayes")
         held = [
             ((ours[value] - truth[value]).abs() <= 1.96 * ours[std])[ours[std] > 0].mean()
             for value, std in (("vm_pu", "vm_std_pu"), ("va_degree", "va_std_degree"))
@@ -114,14 +114,14 @@ def prior(study, days):
     print_table(rows)
 
 
-def ingredients(study, days):
+def ingredients(workspace, days):
     """On every sixth day and every second interval. Each row adds to the one above."""
     attacks, found = (
         ("sensor-bias:0.5", "sensor-bias:0.9", "state-bias:10", "load-shift:0.2"),
         defaultdict(list),
     )
     for day in days[::6]:
-        history = load_history(study, day, "calibrated").history
+        history = load_history(workspace, day, "calibrated").history
         no_forecast = replace(
             history, auxiliary=history.auxiliary.drop(columns=frames.FORECAST_COLUMNS)
         )
@@ -141,7 +141,7 @@ def ingredients(study, days):
             "meters false in concert": (full, "bayes", True),
         }
         for step, (fitted, name, in_concert) in steps.items():
-            context = load_context(study, day, fitted)
+            context = load_context(workspace, day, fitted)
             with patch.object(
                 coordinated, "_fit", coordinated._fit if in_concert else lambda *_: None
             ):
@@ -164,6 +164,6 @@ def _successes(context, attack, name):
 
 if __name__ == "__main__":
     lake, start, end, *parts = sys.argv[1:]
-    given = Study(Lake.open(Path(lake).resolve()), load_settings())
+    given = Workspace(Lake.open(Path(lake).resolve()), load_settings())
     for part in parts or ("scenarios", "unnoticed", "prior", "ingredients"):
         globals()[part](given, days_from(date.fromisoformat(start), date.fromisoformat(end)))

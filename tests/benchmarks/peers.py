@@ -78,12 +78,12 @@ def row(work, peer, ours, theirs, accuracy):
 def case(folder, name):
     (config := folder / f"{name}.toml").write_text(f"grid.network = '{name}'")
     wanted = set(days_from(THE_DAY - 30 * DAY, THE_DAY))
-    study = world.simulated_study(folder / name, world.NYISO / "archive", wanted, config)
-    prior = CalibratedPrior.fit(load_history(study, THE_DAY, "calibrated").history, 500)
+    workspace = world.simulated_workspace(folder / name, world.NYISO / "archive", wanted, config)
+    prior = CalibratedPrior.fit(load_history(workspace, THE_DAY, "calibrated").history, 500)
     save_prior(prior, folder / name / "model")
-    context = load_context(study, THE_DAY, prior)
+    context = load_context(workspace, THE_DAY, prior)
     return SimpleNamespace(
-        name=name, study=study, model=study.model, context=context, folder=folder / name
+        name=name, workspace=workspace, model=workspace.model, context=context, folder=folder / name
     )
 
 
@@ -126,7 +126,9 @@ def snapshots(c, scenario, peers):
         c.model.meters,
         c.model.to_meters(Scenario.parse(scenario).apply(c.context, 0).readings),
     )
-    auxiliary = frames.day_auxiliary(c.study.lake, THE_DAY, c.context.seconds).rename_axis("time")
+    auxiliary = frames.day_auxiliary(c.workspace.lake, THE_DAY, c.context.seconds).rename_axis(
+        "time"
+    )
     auxiliary.to_csv(c.folder / "auxiliary.csv")
     pd.DataFrame(values, auxiliary.index, meters.name).to_csv(c.folder / "readings.csv")
     files = [
@@ -230,7 +232,7 @@ def power_flow(c):
 
 
 def gp_fit(c):
-    gp = PaperPrior.fit(load_history(c.study, THE_DAY, "paper").history, 500).gp
+    gp = PaperPrior.fit(load_history(c.workspace, THE_DAY, "paper").history, 500).gp
     ours, fitted = timed(lambda: SharedKernelGP().fit(gp.inputs_, gp.targets_))
     peer = GaussianProcessRegressor(ConstantKernel() * RBF() + WhiteKernel(), normalize_y=True)
     theirs, _ = timed(lambda: peer.fit(gp.inputs_, gp.targets_), 1)
@@ -257,7 +259,7 @@ def ingest(folder):
     targets = (lake.with_suffix(f".{number}") for number in range(10))
     ours = theirs = np.inf
     for _ in range(5):  # in turns, so that a busy spell of the disk falls on both
-        seconds, intake = timed(lambda: world.ingest(next(targets), source), 1)
+        seconds, batch = timed(lambda: world.ingest(next(targets), source), 1)
         their_seconds, count = timed(lambda: bare(next(targets)), 1)
         ours, theirs = min(ours, seconds), min(theirs, their_seconds)
     return row(
@@ -265,5 +267,5 @@ def ingest(folder):
         "bare pandas",
         ours,
         theirs,
-        f"{len(intake.found)}, {count} daily files",
+        f"{len(batch.found)}, {count} daily files",
     )

@@ -237,8 +237,8 @@ def test_on_real_data_the_prior_keeps_l1_right(nyiso, tmp_path, prefect_url):
 def test_an_unforeseen_error_in_one_day_spares_the_others(lake, monkeypatch):
     real = estimation.replay_day
 
-    def fails_once(study, job):
-        return np.linalg.inv([[0]]) if job.day == DAYS[0] else real(study, job)
+    def fails_once(workspace, job):
+        return np.linalg.inv([[0]]) if job.day == DAYS[0] else real(workspace, job)
 
     monkeypatch.setattr(estimation, "replay_day", fails_once)
     with pytest.raises(PartlyFailed, match="replay 2018-03-10: LinAlgError") as failure:

@@ -23,7 +23,7 @@ from resest.tasks.lake.partitions import MARKER, Lake
 from resest.tasks.lake.schemas import RESULT_TABLES, SCHEMAS
 from resest.tasks.lake.totals import read_days
 from resest.tasks.tracking.registry import Registry
-from resest.tasks.workspace import Study
+from resest.tasks.workspace import Workspace
 from resest_core.estimators import ESTIMATORS
 from resest_core.priors import storage
 from resest_core.priors.kinds import PRIORS
@@ -58,9 +58,9 @@ def replayed(monkeypatch):
     """The days and pairs that are estimated from here on."""
     real, seen = estimation.replay_day, []
 
-    def noted(study, job):
+    def noted(workspace, job):
         seen.extend((job.day, *pair) for pair in job.recipes)
-        return real(study, job)
+        return real(workspace, job)
 
     monkeypatch.setattr(estimation, "replay_day", noted)
     return seen
@@ -77,17 +77,22 @@ def test_every_estimator_and_prior_has_a_version():
 def test_a_released_lake_is_current_under_a_later_prior_format(path, tmp_path, monkeypatch):
     root = use.unpack(path.parent.name, tmp_path) / "lake"
     monkeypatch.setattr(storage, "FORMAT", storage.FORMAT + 1)
-    study = Study(Lake.open(root), load_settings(tmp_path / "settings.toml"))
-    stamps, registry = catalogue.Catalogue(study.lake), Registry(world.tracking(root), "calibrated")
-    days = study.lake.days("metrics")
+    workspace = Workspace(Lake.open(root), load_settings(tmp_path / "settings.toml"))
+    held, registry = (
+        catalogue.Catalogue(workspace.lake),
+        Registry(world.tracking(root), "calibrated"),
+    )
+    days = workspace.lake.days("metrics")
     assert len(days) == 2
     for day in days:
-        version = registry.current(day, training.recipe(study, stamps, day))
-        assert version.stamp == study.lake.stamp("priors", day) and not simulation.is_due(
-            study, day
+        version = registry.current(day, training.recipe(workspace, held, day))
+        assert version.provenance == workspace.lake.provenance(
+            "priors", day
+        ) and not simulation.is_due(workspace, day)
+        assert catalogue.provenance_of(held.recipes(day)) == workspace.lake.provenance(
+            "metrics", day
         )
-        assert catalogue.stamp_of(stamps.recipes(day)) == study.lake.stamp("metrics", day)
-        assert estimation.due(study, stamps, day, list(stamps.recipes(day)), version, False) == {}
+        assert estimation.due(workspace, held, day, list(held.recipes(day)), version, False) == {}
 
 
 def test_a_new_setting_counts_only_off_its_default_and_a_fields_name_never(monkeypatch):
@@ -166,14 +171,14 @@ def test_an_older_prior_or_twin_is_redone_with_what_follows_it(lake, source, rai
     }
 
     raise_version("twin")
-    found, study = status(lake), Study(Lake(lake), load_settings(SMALL))
+    found, workspace = status(lake), Workspace(Lake(lake), load_settings(SMALL))
     assert len(found["algorithms"]["older"]["readings"]["twin"]) == 7 and not found["stale"]
-    assert not simulation.is_due(study, DAYS[0])
+    assert not simulation.is_due(workspace, DAYS[0])
     done = backfill(lake, source)
     assert [done[k] for k in ("days simulated", "priors accepted", "days replayed")] == [7, 2, 2]
     found = status(lake)
     assert not found["algorithms"]["older"] and not found["stale"]
-    assert len(world.versions(lake)) == 5 and not simulation.is_due(study, DAYS[0], True)
+    assert len(world.versions(lake)) == 5 and not simulation.is_due(workspace, DAYS[0], True)
 
 
 def test_a_new_lake_gets_a_secret_and_an_old_one_only_a_warning(tmp_path):

@@ -106,10 +106,10 @@ def test_fit_and_estimate_on_files_that_pandapower_alone_made(resest, export, tm
 
 
 def test_exports_feed_the_pipeline_and_meter_names_stay_text(
-    resest, study, source, tmp_path, prefect_url, page
+    resest, workspace, source, tmp_path, prefect_url, page
 ):
     hostile = ["<script>document.title='ran'</script>", "=1+1", "$\\oops$"]
-    meters = study.model.meters
+    meters = workspace.model.meters
     names = [*hostile, *meters.name[3:]]
     columns = (
         names,
@@ -123,7 +123,7 @@ def test_exports_feed_the_pipeline_and_meter_names_stay_text(
         "meters.csv", index=False
     )
     seconds, values = frames.readings(
-        study.lake, study.model, days_from(DAYS[0] - 8 * DAY, DAYS[0])
+        workspace.lake, workspace.model, days_from(DAYS[0] - 8 * DAY, DAYS[0])
     )
     values[-30:, :3] += 40
     table = pd.DataFrame(values, pd.to_datetime(seconds, unit="s", utc=True).rename("time"), names)

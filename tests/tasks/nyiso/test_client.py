@@ -11,7 +11,7 @@ from resest.tasks.lake.partitions import Lake
 from resest.tasks.nyiso import sources
 from resest.tasks.nyiso.client import Client
 from resest.tasks.nyiso.datasets import LOAD
-from resest.tasks.nyiso.store import Intake
+from resest.tasks.nyiso.store import IngestionBatch
 from tests.nyiso_site import self_signed, serving, site_files
 from tests.world import SMALL
 
@@ -23,13 +23,13 @@ FILES = site_files(OLD + YOUNG)
 
 def fetch(root, site, days, **limits):
     settings = load_settings(SMALL).source.model_copy(update={"timeout_seconds": 1.0} | limits)
-    intake, client = (
-        Intake(Lake.open(root, create=True), settings, set(days)),
+    batch, client = (
+        IngestionBatch(Lake.open(root, create=True), settings, set(days)),
         Client(site.url, settings),
     )
-    for month in sources.months_to_fetch(intake, LOAD, days):
-        sources.fetch_month(intake, client, LOAD, month, set(days))
-    return intake
+    for month in sources.months_to_fetch(batch, LOAD, days):
+        sources.fetch_month(batch, client, LOAD, month, set(days))
+    return batch
 
 
 @pytest.fixture
@@ -57,11 +57,9 @@ def test_young_days_come_from_daily_files_and_corrections_are_taken(tmp_path, si
 )
 def test_each_form_falls_back_on_the_other(tmp_path, site, days, gone):
     del site.files[gone]
-    intake = fetch(tmp_path, site, days)
+    batch = fetch(tmp_path, site, days)
     assert (
-        intake.lake.days("load") == days
-        and not intake.outcome.failures
-        and site.requests[0] == gone
+        batch.lake.days("load") == days and not batch.outcome.failures and site.requests[0] == gone
     )
 
 
@@ -70,16 +68,16 @@ def test_an_incomplete_day_is_fetched_again(tmp_path, site):
         site.files,
         {LOAD.daily(OLD[0]): b"\n".join(FILES[LOAD.daily(OLD[0])].split(b"\n")[:100]) + b"\n"},
     )
-    assert not fetch(tmp_path, site, OLD[:1]).lake.stamp("load", OLD[0]).complete
+    assert not fetch(tmp_path, site, OLD[:1]).lake.provenance("load", OLD[0]).complete
     site.files = whole
-    assert fetch(tmp_path, site, OLD[:1]).lake.stamp("load", OLD[0]).complete
+    assert fetch(tmp_path, site, OLD[:1]).lake.provenance("load", OLD[0]).complete
 
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_passing_fault_is_retried(tmp_path, site, fault):
     site.faults[LOAD.monthly(OLD[0])] = [fault]
-    intake = fetch(tmp_path, site, OLD)
-    assert intake.lake.days("load") == OLD and site.requests == [LOAD.monthly(OLD[0])] * 2
+    batch = fetch(tmp_path, site, OLD)
+    assert batch.lake.days("load") == OLD and site.requests == [LOAD.monthly(OLD[0])] * 2
 
 
 @pytest.mark.parametrize("fault", [*FAULTS, 403])
@@ -96,10 +94,10 @@ def test_waits_double_and_a_dead_site_is_given_up_on(tmp_path, site, monkeypatch
     waits = []
     monkeypatch.setattr("tenacity.nap.time.sleep", waits.append)
     site.faults.default_factory = lambda: [503] * 9
-    intake = fetch(
+    batch = fetch(
         tmp_path, site, days_from(OLD[0], date(2018, 2, 28)), attempts=3, backoff_seconds=2.0
     )
-    assert waits == [2, 4] * 3 and "keeps failing" in intake.outcome.failures[-1]
+    assert waits == [2, 4] * 3 and "keeps failing" in batch.outcome.failures[-1]
 
 
 def test_an_oversized_download_is_refused(tmp_path, site):
@@ -111,8 +109,8 @@ def test_failing_daily_files_do_not_keep_the_zip_from_being_tried(tmp_path):
     days = days_from(today() - 5 * DAY, today() - DAY)
     with serving(site_files(days, daily=False)) as site:
         site.faults.update({LOAD.daily(day): [503] * 9 for day in days})
-        intake = fetch(tmp_path, site, days)
-    assert intake.lake.days("load") == days and not intake.outcome.failures
+        batch = fetch(tmp_path, site, days)
+    assert batch.lake.days("load") == days and not batch.outcome.failures
 
 
 def test_the_default_source_is_https():
@@ -131,18 +129,18 @@ def test_a_redirect_within_https_is_followed(tmp_path, tls_site):
     path = LOAD.monthly(OLD[0])
     tls_site.files = {"moved.zip": FILES[path]}
     tls_site.faults[path] = [f"{tls_site.url}moved.zip"]
-    intake = fetch(tmp_path, tls_site, OLD)
-    assert intake.lake.days("load") == OLD and not intake.outcome.warnings
+    batch = fetch(tmp_path, tls_site, OLD)
+    assert batch.lake.days("load") == OLD and not batch.outcome.warnings
 
 
 @pytest.mark.parametrize("scheme", ["http", "HTTP"])
 def test_a_redirect_to_http_is_refused(tmp_path, tls_site, site, scheme):
     for path in FILES:
         tls_site.faults[path] = [site.url.replace("http", scheme) + path]
-    intake = fetch(tmp_path, tls_site, OLD)
-    [failure] = intake.outcome.failures
+    batch = fetch(tmp_path, tls_site, OLD)
+    [failure] = batch.outcome.failures
     assert f"{tls_site.url} redirects to plain http" in failure
-    assert not site.requests and not intake.lake.days("load")
+    assert not site.requests and not batch.lake.days("load")
 
 
 @pytest.mark.parametrize(
@@ -171,6 +169,6 @@ def test_plain_http_to_another_machine_works_with_a_warning(tmp_path, site, monk
     monkeypatch.setenv("http_proxy", site.url)  # so that the loopback site answers for the name
     site.url = "http://mirror.invalid/"
     site.files = {site.url + path: data for path, data in FILES.items()}
-    intake = fetch(tmp_path / "far", site, OLD + YOUNG)
-    [warning] = intake.outcome.warnings
-    assert "is plain http" in warning and intake.lake.days("load") == OLD + YOUNG
+    batch = fetch(tmp_path / "far", site, OLD + YOUNG)
+    [warning] = batch.outcome.warnings
+    assert "is plain http" in warning and batch.lake.days("load") == OLD + YOUNG

@@ -60,13 +60,15 @@ SAVED = {
 def test_a_saved_file_gives_the_same_day(dataset, form):
     (clean,), (saved,) = days_of(text_of(dataset)), days_of(SAVED[form](text_of(dataset)))
     assert saved.dataset is dataset and saved.table.equals(clean.table)
-    assert saved.stamp == clean.stamp and clean.stamp.complete
+    assert saved.provenance == clean.provenance and clean.provenance.complete
 
 
 @pytest.mark.parametrize("dataset", DATASETS, ids=lambda d: d.table)
 def test_several_days_in_one_file(dataset):
     texts = [text_of(dataset), text_of(dataset, synthetic.day_files(AUTUMN + DAY), AUTUMN + DAY)]
-    assert [day.stamp for day in days_of("".join(texts))] == [days_of(t)[0].stamp for t in texts]
+    assert [day.provenance for day in days_of("".join(texts))] == [
+        days_of(t)[0].provenance for t in texts
+    ]
 
 
 CHANGES = [date(2006, 4, 2), date(2006, 10, 29), date(2018, 3, 11), date(2021, 11, 7)]
@@ -88,15 +90,15 @@ def test_times_are_right_across_clock_changes(change, offset, kind, gaps):
         else "Load,a,b"
     )
     lines = [f"Time Stamp,{'x' if kind != 'load' else 'Time Zone'},Name,{header}"]
-    stamps = times.strftime("%m/%d/%Y %H:%M:%S,%Z")
+    times = times.strftime("%m/%d/%Y %H:%M:%S,%Z")
     lines += [
-        f"{stamp},{zone},{1000 + row},0,0"
-        for row, stamp in enumerate(stamps)
+        f"{time},{zone},{1000 + row},0,0"
+        for row, time in enumerate(times)
         for zone in synthetic.ZONES
     ]
     (found,) = days_of("\n".join(lines))
     rows = found.table.to_pandas().query("zone == 'WEST'")
-    assert (found.day, found.stamp.counts.get("gap", 0)) == (day, len(gaps))
+    assert (found.day, found.provenance.counts.get("gap", 0)) == (day, len(gaps))
     assert rows.time.tolist() == times.tolist() and rows.iloc[:, 2].is_monotonic_increasing
 
 
@@ -141,13 +143,13 @@ def test_one_bad_file_stops_no_other_and_names_are_never_paths(tmp_path):
     (source / "odd.zip").write_bytes(
         zipped({"../../escaped.csv": text_of(LOAD), "b.csv": "rubbish"})
     )
-    intake = world.ingest(tmp_path / "lake", source)
-    assert intake.lake.days("load") == intake.lake.days("prices") == [AUTUMN]
-    assert [line.split(":")[0].split("/")[-1] for line in intake.outcome.failures] == [
+    batch = world.ingest(tmp_path / "lake", source)
+    assert batch.lake.days("load") == batch.lake.days("prices") == [AUTUMN]
+    assert [line.split(":")[0].split("/")[-1] for line in batch.outcome.failures] == [
         "cut.zip",
         "odd.zip (b.csv)",
     ]
-    assert "isolf" in intake.outcome.warnings[0] and not list(tmp_path.parent.rglob("escaped*"))
+    assert "isolf" in batch.outcome.warnings[0] and not list(tmp_path.parent.rglob("escaped*"))
     assert len(list((tmp_path / "lake" / "raw").rglob("*.sha256"))) == 2
 
 
@@ -172,6 +174,6 @@ def test_part_of_a_day_never_replaces_the_whole(tmp_path, rows, part_first):
     )
     (source / "b.csv").write_text(text_of(LOAD))
     assert len(world.ingest(tmp_path / "lake", source).lake.read("load", AUTUMN)) == 3300
-    intake = world.ingest(tmp_path / "lake", part)
-    assert len(intake.lake.read("load", AUTUMN)) == 3300
-    assert "was not used" in intake.outcome.warnings[0]
+    batch = world.ingest(tmp_path / "lake", part)
+    assert len(batch.lake.read("load", AUTUMN)) == 3300
+    assert "was not used" in batch.outcome.warnings[0]

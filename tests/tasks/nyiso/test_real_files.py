@@ -16,9 +16,9 @@ from tests import world
 @pytest.fixture
 def take(nyiso, tmp_path):
     def take(name, table="load"):
-        intake = world.ingest(tmp_path, nyiso / "odd" / name)
-        rows = pd.read_parquet(tmp_path / table) if intake.found else None
-        return rows, " ".join(intake.outcome.warnings + intake.outcome.failures)
+        batch = world.ingest(tmp_path, nyiso / "odd" / name)
+        rows = pd.read_parquet(tmp_path / table) if batch.found else None
+        return rows, " ".join(batch.outcome.warnings + batch.outcome.failures)
 
     return take
 
@@ -54,7 +54,7 @@ def test_the_25_hour_forecast(take):
 @pytest.mark.parametrize(("name", "table"), [("pal", "load"), ("realtime_zone", "prices")])
 def test_gaps_are_reported_and_not_filled(take, name, table):
     rows, said = take(f"20121031{name}.csv", table)
-    assert on_grid(rows) == 257 and "31 of 288 stamps are missing" in said
+    assert on_grid(rows) == 257 and "31 of 288 timestamps are missing" in said
 
 
 @pytest.mark.parametrize(
@@ -76,13 +76,13 @@ def test_unusable_loads_are_null_with_a_reason(
         == ["spike"] * (reason == "negative") + [reason] * count
     )
     assert value(rows, time, zone, "quality") == reason
-    study = world.simulated_study(tmp_path, nyiso / "odd" / f"{day}pal.csv")
+    workspace = world.simulated_workspace(tmp_path, nyiso / "odd" / f"{day}pal.csv")
     simulated = pd.read_parquet(tmp_path / "readings").time
     assert pd.Timestamp(time) not in set(simulated)
-    assert study.lake.stamp("readings", date.fromisoformat(day)).counts["skipped"] == 288 - len(
-        simulated
-    )
-    assert not simulation.is_due(study, date.fromisoformat(day))
+    assert workspace.lake.provenance("readings", date.fromisoformat(day)).counts[
+        "skipped"
+    ] == 288 - len(simulated)
+    assert not simulation.is_due(workspace, date.fromisoformat(day))
 
 
 def test_the_later_of_two_rows_stands(take):
@@ -115,15 +115,15 @@ def test_look_ahead_prices_are_not_stored(take):
 
 def test_a_zip_that_lacks_days_names_them(nyiso, tmp_path):
     april = days_from(date(2017, 4, 1), date(2017, 4, 30))
-    intake = world.ingest(tmp_path, nyiso / "odd" / "20170401pal_csv.zip", set(april))
-    sources.report_missing(intake, LOAD, "the zip", april, [])
-    assert intake.lake.days("load") == april[24:]
-    assert "24 days: 2017-04-01 to 2017-04-24" in intake.outcome.failures[0]
+    batch = world.ingest(tmp_path, nyiso / "odd" / "20170401pal_csv.zip", set(april))
+    sources.report_missing(batch, LOAD, "the zip", april, [])
+    assert batch.lake.days("load") == april[24:]
+    assert "24 days: 2017-04-01 to 2017-04-24" in batch.outcome.failures[0]
 
 
 def test_the_whole_archive_ingests(nyiso, tmp_path):
-    intake = world.ingest(tmp_path, nyiso / "archive")
-    assert not intake.outcome.failures and len(intake.found) == 3 * 303
+    batch = world.ingest(tmp_path, nyiso / "archive")
+    assert not batch.outcome.failures and len(batch.found) == 3 * 303
     load = pd.read_parquet(tmp_path / "load")
     spring = load[load.day == "2018-03-11"]
     assert (on_grid(spring), spring.time.nunique()) == (276, 278)

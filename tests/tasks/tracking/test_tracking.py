@@ -26,7 +26,7 @@ from resest.tasks.nyiso.datasets import LOAD
 from resest.tasks.outcome import PartlyFailed
 from resest.tasks.tracking import drift, location
 from resest.tasks.tracking.registry import Registry
-from resest.tasks.workspace import Study
+from resest.tasks.workspace import Workspace
 from resest_core.errors import InputError
 from tests import world
 from tests.world import DAYS, SMALL
@@ -79,8 +79,8 @@ def test_a_prior_from_wrong_data_stops_serving_when_its_successor_is_rejected(
     assert int(registry.client.get_model_version_by_alias("resest-prior", "champion").version) == 1
     assert Lake(lake).read_json("champion.json")["version"] == 1
 
-    rejected = training.fit_day(Study(Lake(lake), load_settings(SMALL)), DAYS[0])
-    registry.settle(registry.register(rejected, "other data"))
+    rejected = training.fit_day(Workspace(Lake(lake), load_settings(SMALL)), DAYS[0])
+    registry.finalise(registry.register(rejected, "other data"))
     assert registry.serving(DAYS[1]) is None and not (lake / "champion.json").exists()
     assert not registry.client.get_registered_model("resest-prior").aliases
 
@@ -89,10 +89,10 @@ def test_night_by_night_shows_a_nights_newest_training(lake, monkeypatch):
     registry, name, drawn = registry_of(lake), "hyperparameters/median_noise", []
     tracking, client = registry.tracking, registry.client
     monkeypatch.setattr(drift, "health_plot", lambda priors, series: drawn.append(series) or b"")
-    fitted = training.fit_day(Study(Lake(lake), load_settings(SMALL)), DAYS[1])
+    fitted = training.fit_day(Workspace(Lake(lake), load_settings(SMALL)), DAYS[1])
     for value in (9.0, 1e-9):
         retrained = replace(fitted, hyperparameters={"median_noise": value})
-        registry.settle(registry.register(retrained, f"data {value}"))
+        registry.finalise(registry.register(retrained, f"data {value}"))
     (run,) = tracking.runs("training", "night by night")
     assert run.data.metrics[name] == 1e-9
 
