@@ -21,6 +21,7 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	mkdir -p build/mypy/resest
 	for room in conf flows tasks; do ln -sfn ../../../$$room build/mypy/resest/$$room; done
+	PYTHONPATH=build/mypy $(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 
 bench: .venv/installed-dev .venv/kernels

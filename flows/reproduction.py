@@ -14,9 +14,9 @@ from resest.tasks.compute import trials as trials_of
 from resest.tasks.days import format_days
 from resest.tasks.lake.partitions import replace_file
 from resest.tasks.outcome import Outcome
-from resest.tasks.prefect_tasks import Work
 from resest.tasks.readers.user_files import write_csv
 from resest.tasks.report import paper_figures
+from resest.tasks.reproduce import run_trials
 from resest.tasks.tracking.reproductions import log_reproduction
 from resest_core.errors import InputError
 from resest_core.evaluation.experiments import PAPER_ESTIMATORS
@@ -45,8 +45,7 @@ def reproduce(
             run.workspace, days, trials, [n for n in names if n not in PAPER_ESTIMATORS]
         )
         due = [job for job in jobs if force or not job.path.exists()]
-        works = (Work(f"trials of {job.day}", trials_of.run_day, run.workspace, job) for job in due)
-        run.outcome.done["days of trials run"] += sum(map(bool, run.map("trials", works, len(due))))
+        run.outcome.done["days of trials run"] += len(list(run.map(run_trials, due, len(due))))
         run.outcome.done["days of trials current"] += len(jobs) - len(due)
         if not run.outcome.failures:
             _publish(run, trials_of.gather(jobs), f"{start} to {end}", Path(out))
@@ -69,8 +68,9 @@ def _days_with_history(run: Run, days: list[date]) -> list[date]:
     if not usable:
         raise InputError(f"the lake has none of these days with their history; {fix}")
     if len(usable) < len(days):
+        left_out = format_days(set(days) - set(usable))
         run.outcome.warnings.append(
-            f"no trials on {format_days(set(days) - set(usable))}: the lake lacks them or their history"
+            f"no trials on {left_out}: the lake lacks them or their history"
         )
     return usable
 

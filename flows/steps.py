@@ -1,22 +1,29 @@
-"""The steps that the flows are lists of. Each does only what is not current."""
+"""The steps that the flows are lists of. Each finds the days that are not current, and runs
+the Prefect tasks for those. The tasks are imported late, since `ingest` needs none of the others.
+"""
 
 from collections.abc import Iterator, Sequence
 from datetime import date
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from resest.conf.settings import is_url
 from resest.flows.runtime.console import progress
 from resest.flows.runtime.run import Run
 from resest.tasks.days import DAY, days_from, format_days
+from resest.tasks.ingest import fetch_month, search, store_local
 from resest.tasks.lake.catalogue import Catalogue
 from resest.tasks.nyiso import sources
 from resest.tasks.nyiso.client import Client
 from resest.tasks.nyiso.datasets import DATASETS, LOAD
 from resest.tasks.nyiso.store import IngestionBatch
-from resest.tasks.prefect_tasks import Work, in_flow
+from resest.tasks.outcome import PartlyFailed
 from resest_core.errors import InputError
 
-_STALE_PRIOR_DAYS = 7
+if TYPE_CHECKING:
+    from resest.tasks.tracking.registry import Version
+
+_STALE_PRIOR_DAYS = 7  # a round choice: one weekly cycle of load
 
 
 def history_before(run: Run, day: date) -> list[date]:
@@ -36,29 +43,23 @@ def ingest(
     datasets = [dataset for dataset in DATASETS if workspace.simulated or dataset is not LOAD]
     if is_url(location):
         client = Client(location, workspace.settings.source)
-        works = [
-            Work(
-                f"fetch {dataset.table} {format_days(month)}",
-                sources.fetch_month,
-                batch,
-                client,
-                dataset,
-                month,
-                set(days),
-            )
+        months = [
+            (dataset, month)
             for dataset in datasets
             for month in sources.months_to_fetch(batch, dataset, wanted)
         ]
+        with progress("ingest", len(months)) as advance:
+            for dataset, month in months:
+                fetch_month(batch, client, dataset, month, set(days))
+                advance()
     else:
-        path = Path(location).expanduser()
-        likely, unlikely = sources.local_files(path, batch.wanted)
-        works = [Work(f"read {file.name}", sources.take_file, batch, file) for file in likely]
-        if unlikely:
-            works.append(Work("look for missing days", sources.search, batch, unlikely, wanted))
-    with progress("ingest", len(works)) as advance:
-        for work in works:
-            in_flow(work)
-            advance()
+        likely, unlikely = sources.local_files(Path(location).expanduser(), batch.wanted)
+        with progress("ingest", len(likely)) as advance:
+            for path in likely:
+                store_local(batch, path)
+                advance()
+        if unlikely and any(sources.missing_days(batch, dataset, wanted) for dataset in DATASETS):
+            search(batch, unlikely, wanted)
     one_file = not is_url(location) and Path(location).expanduser().is_file()
     for dataset in datasets:
         if not one_file or dataset in batch.datasets or not batch.datasets:
@@ -68,12 +69,15 @@ def ingest(
 def make_readings(run: Run, days: Sequence[date]) -> None:
     """Readings from the twin or from the user's exports."""
     from resest.tasks.compute import simulation
-    from resest.tasks.readers import exports
+    from resest.tasks.simulate import import_exports, simulate
 
     workspace = run.workspace
     workspace.prepare_model()
     if not workspace.simulated:
-        run.outcome.merge(in_flow(Work("read the exports", exports.import_days, workspace, days)))
+        try:
+            run.outcome.merge(import_exports(workspace, list(days)))
+        except PartlyFailed as failure:
+            run.outcome.merge(failure.outcome)
         return
     due = [
         day
@@ -81,13 +85,13 @@ def make_readings(run: Run, days: Sequence[date]) -> None:
         if simulation.is_due(workspace, day, run.redoes_older("simulate"))
         or (run.force and workspace.lake.provenance("load", day))
     ]
-    works = (Work(f"simulate {day}", simulation.simulate_day, workspace, day) for day in due)
-    for outcome in filter(None, run.map("simulate", works, len(due))):
+    for outcome in run.map(simulate, due, len(due)):
         run.outcome.merge(outcome)
 
 
 def train(run: Run, days: Sequence[date]) -> None:
-    from resest.tasks.compute.training import fit_day, recipe
+    from resest.tasks import train as tasks
+    from resest.tasks.compute.training import recipe
     from resest.tasks.tracking.drift import draw_nights
 
     workspace, registry, outcome, catalogue = (
@@ -104,12 +108,8 @@ def train(run: Run, days: Sequence[date]) -> None:
             outcome.done["priors current"] += 1
         else:
             due.append(day)
-    works = (Work(f"train {day}", fit_day, workspace, day) for day in due)
-    for fitted in filter(None, run.map("train", works, len(due))):
-        version = in_flow(
-            Work(f"register {fitted.day}", registry.register, fitted, recipes[fitted.day])
-        )
-        registry.finalise(version)
+    for fitted in run.map(tasks.train, due, len(due)):
+        version = tasks.register(registry, fitted, recipes[fitted.day])
         outcome.done["priors accepted" if version.accepted else "priors rejected"] += 1
         outcome.warnings += [line for line in fitted.warnings if line not in outcome.warnings]
         if not version.accepted:
@@ -120,7 +120,8 @@ def train(run: Run, days: Sequence[date]) -> None:
 def replay(
     run: Run, days: Sequence[date], scenarios: Sequence[str], estimators: Sequence[str]
 ) -> None:
-    from resest.tasks.compute import estimation as replaying
+    from resest.tasks import replay as tasks
+    from resest.tasks.compute import estimation
     from resest.tasks.compute.training import recipe
     from resest.tasks.lake.totals import summarise
     from resest.tasks.tracking.replays import log_replay
@@ -132,13 +133,19 @@ def replay(
         Catalogue(run.workspace.lake),
     )
     pairs = [(scenario, estimator) for scenario in scenarios for estimator in estimators]
+
+    def prior_files(day: date, version: "Version | None") -> dict[str, bytes] | None:
+        try:
+            return tasks.load_prior(registry, day, version)
+        except InputError as error:
+            outcome.failures.append(f"replay {day}: {error}")
+            return None
+
     plans = []
     for day in _with_readings(run, days):
         version = registry.serving(day)
-        if version is None and any(map(replaying.needs_prior, pairs)):
-            outcome.failures.append(
-                f"replay {day}: no accepted prior; run `resest train --day {day}`"
-            )
+        if version is None and any(map(estimation.needs_prior, pairs)):
+            prior_files(day, version)  # it fails, and so shows the day in Prefect's UI
         elif version is not None and version.day < day:
             outcome.warnings.append(_old_prior(day, version.day))
         if version and version.recipe != recipe(workspace, catalogue, version.day):
@@ -149,36 +156,32 @@ def replay(
         older = pairs if run.redoes_older("replay") else []
         if run.flow == "backfill":  # the command that `status` gives, which names no pairs
             older = list(catalogue.recipes(day))
-        if recipes := replaying.due(workspace, catalogue, day, pairs, version, run.force, older):
+        if recipes := estimation.due(workspace, catalogue, day, pairs, version, run.force, older):
             plans.append((day, recipes, version))
         elif catalogue.provenance("metrics", day):
             outcome.done["days current"] += 1
             log_replay(registry, day)
 
-    def works() -> Iterator[Work]:
+    def jobs() -> Iterator[estimation.ReplayJob]:
         for day, recipes, version in plans:
-            try:
-                job = replaying.ReplayJob(
-                    day, recipes, registry.files(version) if version else None
-                )
-            except InputError as error:
-                outcome.failures.append(f"replay {day}: {error}")
-            else:
-                yield Work(f"replay {day}", replaying.replay_day, workspace, job)
+            if version is None:
+                yield estimation.ReplayJob(day, recipes, None)
+            elif files := prior_files(day, version):
+                yield estimation.ReplayJob(day, recipes, files)
 
-    for day in filter(None, run.map("replay", works(), len(plans))):
+    for day in run.map(tasks.replay, jobs(), len(plans)):
         outcome.done["days replayed"] += 1
-        in_flow(Work(f"log {day}", log_replay, registry, day))
+        tasks.log_metrics(registry, day)
     outcome.caption, outcome.table = summarise(workspace.lake, days, scenarios, estimators)
 
 
 def report(run: Run, last: date) -> None:
-    from resest.tasks.report.page import write_report
+    from resest.tasks.report import task
 
     lake, path = run.workspace.lake, run.workspace.lake.root / "report.html"
     first = last - (run.workspace.settings.nightly.report_days - 1) * DAY
     if replayed := [day for day in lake.days("metrics") if first <= day <= last]:
-        in_flow(Work("write the report", write_report, lake, days_from(replayed[0], last), path))
+        task.report(lake, replayed[0], last, path)
         run.outcome.notes.append(f"Report: {path}")
 
 

@@ -16,6 +16,7 @@ from resest_core.array_types import Floats, Ints
 from resest_core.digests import generator
 from resest_core.simulation.twin import TwinOptions, drift
 
+# The swings, and the numbers in the functions below, only have to look plausible. None is fitted.
 _LEVELS = np.array(TwinOptions().reference_loads_mw)
 _SWINGS = np.array([0.8, 1.1, 0.9, 0.4, 1.1, 1.0, 1.1, 1.3, 1.2, 1.2, 1.4])
 _DOWNSTATE = np.arange(len(ZONES)) >= 5

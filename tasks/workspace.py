@@ -1,7 +1,6 @@
 """A lake and the settings that it is worked on with: all that a worker needs to do one day."""
 
 import hashlib
-from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -19,14 +18,18 @@ Options = TypeVar("Options")
 
 
 def options(kind: type[Options], section: Any) -> Options:
-    """One of resest_core's option classes, from the section of the settings with its names."""
-    return kind(**{name: getattr(section, name) for name in kind.__annotations__})
+    """One of resest_core's option classes, from the section of the settings with its names.
+
+    An option that has no setting keeps its default.
+    """
+    return kind(**{name: value for name, value in section if name in kind.__annotations__})
 
 
-@dataclass(frozen=True, eq=False)
 class Workspace:
-    lake: Lake
-    settings: Settings
+    """It is no dataclass, since Prefect would walk through all the settings at every task."""
+
+    def __init__(self, lake: Lake, settings: Settings) -> None:
+        self.lake, self.settings = lake, settings
 
     @property
     def simulated(self) -> bool:

@@ -69,6 +69,11 @@ class Handler(BaseHTTPRequestHandler):
             self.send_header("Location", fault)
             self.end_headers()
             return
+        if fault == "busy":
+            self.send_response(429)
+            self.send_header("Retry-After", "30")
+            self.end_headers()
+            return
         if isinstance(fault, int) or body is None:
             self.send_error(fault or 404)
             return

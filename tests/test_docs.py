@@ -108,3 +108,9 @@ def test_every_column_estimator_attack_and_status_is_documented():
         for name in (*ESTIMATORS, *Status, *KINDS.keys() - {"clean"})
         if f"`{name}" not in method
     ]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_the_files_and_folders_that_are_named_exist(page):
+    named = re.findall(r"`((?:flows|tasks|conf|resest_core|tests)/[\w/.]*)`", page.read_text())
+    assert not [path for path in named if not (ROOT / path).exists()]

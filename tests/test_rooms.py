@@ -1,6 +1,5 @@
-"""Imports point one way, and the public surface is the one that is promised."""
+"""Imports stay light, and the public surface is the one that is promised."""
 
-import ast
 import inspect
 import subprocess
 import sys
@@ -11,25 +10,6 @@ import pytest
 import resest.flows
 import resest_core
 from tests.world import ROOT
-
-FORBIDDEN = {
-    "resest_core": ("prefect", "mlflow", "requests", "resest"),
-    "tasks": ("resest.flows",),
-    "conf": ("resest.flows", "resest.tasks", "resest_core"),
-}
-
-
-@pytest.mark.parametrize("room", FORBIDDEN)
-def test_imports_point_one_way(room):
-    imported = set()
-    for path in (ROOT / room).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                imported |= {alias.name for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                imported |= {f"{node.module}.{alias.name}" for alias in node.names}
-    assert imported
-    assert not [n for n in imported for bad in FORBIDDEN[room] if f"{n}.".startswith(f"{bad}.")]
 
 
 def test_the_core_brings_in_no_pipeline():

@@ -54,7 +54,6 @@ def prefect_server(folder):
     """It stands for a user's own server, so it has no login."""
     from prefect.settings import PREFECT_API_URL, temporary_settings
 
-    from resest.flows.cli import launch
     from resest.flows.runtime import servers
 
     lake = Lake.open(folder, create=True)
@@ -66,7 +65,7 @@ def prefect_server(folder):
         servers.await_prefect(lake, server)
         with temporary_settings({PREFECT_API_URL: f"{server.url}/api"}):
             yield f"{server.url}/api"
-            launch.deliver_history()
+            servers.deliver_history()
 
 
 def start(*arguments, prefect=None, env=None, **options):

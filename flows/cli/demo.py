@@ -16,7 +16,7 @@ from resest.tasks.days import DAY, days_from
 from resest.tasks.lake.partitions import Lake
 from resest_core.errors import InputError
 
-_START, _END = date(2018, 2, 1), date(2018, 2, 2)
+_START, _END = date(2018, 2, 1), date(2018, 2, 2)  # arbitrary
 
 
 def demo(given: Namespace) -> int:

@@ -50,13 +50,4 @@ def _prefect(lake: Lake, module: str, keep_days: int) -> Iterator[None]:
             try:
                 yield
             finally:
-                deliver_history()
-
-
-def deliver_history() -> None:
-    """Task states and logs are sent in the background, and must arrive before the server stops."""
-    from prefect.events.worker import EventsWorker
-    from prefect.logging.handlers import APILogWorker
-
-    EventsWorker.drain_all(timeout=10)
-    APILogWorker.drain_all(timeout=10)
+                servers.deliver_history()

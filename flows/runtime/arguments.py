@@ -9,7 +9,7 @@ from resest.tasks.days import DAY, days_from, today
 from resest.tasks.workspace import Workspace
 from resest_core.errors import InputError
 
-_FIRST_DAY = date(2005, 1, 31)
+_FIRST_DAY = date(2005, 1, 31)  # NYISO's files have the 11 zones from this day on
 
 
 def day_range(start: date | None, end: date | None) -> list[date]:

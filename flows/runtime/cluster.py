@@ -1,16 +1,19 @@
 """Run days on a Dask cluster, through prefect-dask."""
 
+import asyncio
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from prefect import Task
+
+from resest.flows.runtime.servers import deliver_history
 from resest.tasks.lake.partitions import MARKER, Lake
-from resest.tasks.prefect_tasks import Work, on_worker
 from resest_core.errors import InputError
 
-_CONNECT_SECONDS = 20
+_CONNECT_SECONDS = 20  # a round choice
 
 
 @dataclass(frozen=True)
@@ -18,9 +21,9 @@ class Cluster:
     runner: Any
     size: int
 
-    def submit(self, work: Work) -> Any:
+    def submit(self, task: "Task[..., Any]", parameters: dict[str, Any]) -> Any:
         """Dask gives a lost worker's days to another, which atomic writes make safe."""
-        return self.runner.submit(on_worker, {"work": work})
+        return self.runner.submit(task, parameters)
 
 
 @contextmanager
@@ -41,8 +44,17 @@ def connect(address: str | None, lake: Lake) -> Iterator[Cluster]:
                 "`dask scheduler` and `dask worker`, or check --dask"
             ) from None
         sees_lake = runner.client.run(Path.exists, lake.root / MARKER)
-        if blind := [worker for worker, sees in sees_lake.items() if not sees]:
+        if unmounted := [worker for worker, sees in sees_lake.items() if not sees]:
             raise InputError(
-                f"Dask worker {blind[0]} does not see {lake.root}; mount the lake there"
+                f"Dask worker {unmounted[0]} does not see {lake.root}; mount the lake there"
             )
-        yield Cluster(runner, len(sees_lake))
+        try:
+            yield Cluster(runner, len(sees_lake))
+        finally:
+            with suppress(OSError):  # the results are stored, even if the cluster has gone
+                runner.client.run(_deliver_history, on_error="ignore")
+
+
+async def _deliver_history() -> None:
+    """Dask calls this in a worker's event loop, where Prefect would not wait for the delivery."""
+    await asyncio.to_thread(deliver_history)

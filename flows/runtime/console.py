@@ -13,7 +13,7 @@ from resest.tasks.outcome import Outcome
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
 show_progress = ContextVar("show_progress", default=False)
-_MOST_WARNINGS = 25
+_MOST_WARNINGS = 25  # about one screen; a round choice
 
 
 @contextmanager

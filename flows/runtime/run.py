@@ -2,22 +2,22 @@
 
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from prefect import get_run_logger
+from prefect import Task, get_run_logger
 from prefect.artifacts import create_markdown_artifact
+from prefect.utilities.callables import get_call_parameters
 
 from resest.conf.settings import lake_path, load_settings
 from resest.flows.runtime.console import progress
 from resest.tasks.compute import workers
 from resest.tasks.lake.partitions import Lake
 from resest.tasks.outcome import Outcome, PartlyFailed
-from resest.tasks.prefect_tasks import Work, on_worker
 from resest.tasks.tracking.faults import TrackingError
 from resest.tasks.tracking.location import follow_move
 from resest.tasks.workspace import Workspace
@@ -25,6 +25,8 @@ from resest_core.errors import InputError
 
 if TYPE_CHECKING:
     from resest.tasks.tracking.registry import Registry
+
+Result = TypeVar("Result")
 
 
 @dataclass(eq=False)
@@ -62,37 +64,48 @@ class Run:
     def _pool(self) -> None:
         self.resources.enter_context(workers.process_pool(self.workers))
 
-    def map(self, label: str, works: Iterable[Work], total: int) -> Iterator[Any]:
-        """Each work's result, in order; None where it failed. Only a few are in hand at once."""
-        pending: deque[tuple[Work, Any]] = deque()
-        with progress(label, total) as advance:
+    def map(
+        self, task: "Task[[Workspace, Any], Result]", items: Iterable[Any], total: int
+    ) -> Iterator[Result]:
+        """Run `task` on the workers for each day or job, and yield the results in order.
 
-            def collect() -> Any:
-                work, result = pending.popleft()
+        A day that fails is noted in the outcome and skipped. Only a few are in hand at once.
+        """
+        pending: deque[tuple[str, Callable[[], Result]]] = deque()
+        with progress(task.name, total) as advance:
+
+            def collect() -> Iterator[Result]:
+                name, wait = pending.popleft()
                 try:
-                    return result()
+                    result = wait()
                 except OSError:  # the next day would meet the same disk
                     raise
                 except Exception as error:
-                    self.outcome.failures.append(f"{work.label}: {_cause(error)}")
-                    return None
+                    self.outcome.failures.append(f"{name}: {_cause(error)}")
+                    return
                 finally:
                     advance()
+                yield result
 
-            for work in works:
-                pending.append((work, self._start(work, alone=total == 1)))
+            for item in items:
+                parameters = get_call_parameters(task.fn, (self.workspace, item), {})
+                name = str(task.task_run_name).format(**parameters)
+                pending.append((name, self._start(task, parameters, alone=total == 1)))
+                # Two for each worker, so that none idles while a result is collected.
                 if len(pending) > 2 * (self._cluster.size if self.dask else self.workers):
-                    yield collect()
+                    yield from collect()
             while pending:
-                yield collect()
+                yield from collect()
 
-    def _start(self, work: Work, alone: bool) -> Any:
+    def _start(
+        self, task: "Task[..., Any]", parameters: dict[str, Any], alone: bool
+    ) -> Callable[[], Any]:
         if self.dask:
-            return self._cluster.submit(work).result
+            return self._cluster.submit(task, parameters).result
         if self.workers == 1 or alone:
-            return lambda: on_worker(work)
+            return lambda: task(**parameters)
         _ = self._pool
-        return on_worker.submit(work).result
+        return task.submit(**parameters).result
 
 
 @contextmanager
@@ -130,6 +143,8 @@ def open_run(
             raise
         for warning in outcome.warnings:
             logger.warning("%s", warning)
+        for failure in outcome.failures:
+            logger.error("%s", failure)
         create_markdown_artifact(markdown(name, outcome), f"{name}-summary", f"What {name} did")
         record |= {"finished": _now(), "state": "failed" if outcome.failures else "done"}
         workspace.lake.write_json(

@@ -19,7 +19,8 @@ from resest.tasks.lake.partitions import Lake
 from resest.tasks.tracking import location
 
 HOST = "127.0.0.1"
-_START_SECONDS = 180
+_START_SECONDS = 180  # a round choice, far above the ten or so that a start takes
+_DELIVERY_SECONDS = 10  # a round choice; Prefect sends its logs every two
 _EVENT_DAYS = 7  # Prefect's own default
 
 
@@ -174,3 +175,12 @@ def secret_for(lake: Lake, url: str | None) -> str | None:
     if record.get("login") and given == record.get("api") == served_url(lake):
         return read_secret(lake.root)
     return None
+
+
+def deliver_history() -> None:
+    """Task states and logs are sent in the background, and must arrive before the server stops."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    EventsWorker.drain_all(timeout=_DELIVERY_SECONDS)
+    APILogWorker.drain_all(timeout=_DELIVERY_SECONDS)

@@ -14,7 +14,7 @@ import threading
 import time
 from pathlib import Path
 
-_GRACE_SECONDS = 20
+_GRACE_SECONDS = 20  # for a server to stop before it is killed; a round choice
 
 
 def supervise(lock_path: str, command: list[str]) -> int:

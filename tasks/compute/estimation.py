@@ -9,6 +9,7 @@ import numpy as np
 
 from resest.tasks.compute import simulation
 from resest.tasks.compute.evaluation import Evaluation
+from resest.tasks.compute.log import logger
 from resest.tasks.days import DAY, intervals_in, start_of
 from resest.tasks.lake import frames
 from resest.tasks.lake.catalogue import Catalogue, Pair, Recipe, algorithms_of, provenance_of
@@ -122,6 +123,8 @@ def replay_day(workspace: Workspace, job: ReplayJob) -> date:
         # The estimator is given the falsified readings and the prior, and nothing else.
         estimates = estimator.run(falsified.readings, context.predictions, context.seconds)
         results = EstimateBatch.of(context.model, estimates)
+        counts = len(context.seconds), results.alarm.sum(), results.failed.sum()
+        logger.info("%s, %s: %d intervals, %d alarms, %d failed estimates", *pair, *counts)
         fresh[pair] = Evaluation(
             pair, recipe.prior_version, context, falsified, results, rules, intervals_in(job.day)
         )

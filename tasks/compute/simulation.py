@@ -4,6 +4,7 @@ from datetime import date
 
 import numpy as np
 
+from resest.tasks.compute.log import logger
 from resest.tasks.days import intervals_in
 from resest.tasks.lake import frames
 from resest.tasks.lake.fingerprints import extended, section
@@ -84,5 +85,10 @@ def simulate_day(workspace: Workspace, day: date) -> Outcome:
     workspace.lake.write(
         "readings", day, table_of(readings_schema(names), len(seconds), columns), provenance
     )
+    logger.info(
+        "Simulated %d of %d intervals, for %d meters", len(seconds), intervals_in(day), len(names)
+    )
+    for warning in outcome.warnings:
+        logger.warning("%s", warning)
     outcome.done["days simulated"] += 1
     return outcome

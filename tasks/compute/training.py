@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from datetime import date
 
-from resest.tasks.days import DAY, days_from
+from resest.tasks.compute.log import logger
+from resest.tasks.days import DAY, days_from, format_days
 from resest.tasks.lake import frames
 from resest.tasks.lake.catalogue import Catalogue
 from resest.tasks.lake.fingerprints import section
@@ -15,6 +16,8 @@ from resest_core.identification.history import History
 from resest_core.identification.screening import Finding, screened_history
 from resest_core.priors import storage
 from resest_core.priors.training import FEWEST_SNAPSHOTS, PriorOptions, train
+
+_LEAST_PRICED_SHARE = 0.5  # of the snapshots, for the paper's prior; a round choice
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ def load_history(workspace: Workspace, day: date, kind: str) -> Window:
     auxiliary = frames.auxiliary(lake, days, seconds)
     if kind == "paper":
         auxiliary = auxiliary[frames.PRICE_COLUMNS]
-        if auxiliary.notna().all(axis=1).mean() < 0.5:
+        if auxiliary.notna().all(axis=1).mean() < _LEAST_PRICED_SHARE:
             raise InputError(f"no prior: the lake lacks the prices of the days before; {ingest}")
     history, findings = screened_history(model, auxiliary, readings)
     if not history.solved.any() and findings:
@@ -75,11 +78,15 @@ def load_history(workspace: Workspace, day: date, kind: str) -> Window:
 
 def fit_day(workspace: Workspace, day: date) -> FittedPrior:
     prior_options, days = options(PriorOptions, workspace.settings.prior), window(workspace, day)
+    logger.info("Fitting a %s prior to %s", prior_options.kind, format_days(days))
     data = load_history(workspace, day, prior_options.kind)
     trained = train(data.history, prior_options)
     last, notes = data.history.auxiliary.index[-1].date(), [f.message for f in data.findings]
     if last < days[-1]:
         notes.append(f"the prior for {day} has no readings after {last}; ingest the days between")
+    logger.info("Fitted on %d snapshots: %s", trained.snapshots, trained.verdict)
+    for note in notes:
+        logger.warning("%s", note)
     parameters = {
         "kind": prior_options.kind,
         "grid": workspace.grid_identity["network"],

@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from resest.tasks.compute.estimation import load_context
+from resest.tasks.compute.log import logger
 from resest.tasks.compute.training import load_history
 from resest.tasks.lake import frames
 from resest.tasks.lake.catalogue import Catalogue
@@ -59,6 +60,7 @@ def run_day(workspace: Workspace, job: TrialDay) -> date:
     chosen = options(EstimatorOptions, settings.estimation)
     context = load_context(workspace, job.day, prior)
     results = experiments.run_trials(context, job.trials, job.extra, chosen, settings.seed)
+    logger.info("Ran %d trials", len(job.trials))
     buffer = io.BytesIO()
     pd.DataFrame(map(_row, results)).to_parquet(buffer)
     replace_file(job.path, buffer.getvalue())

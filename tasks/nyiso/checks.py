@@ -18,8 +18,11 @@ from resest_core.digests import digest
 
 QUALITY = ("ok", "empty", "zero", "negative", "spike")
 # Real zones halve within minutes when a smelter drops off, and double as a storm passes.
+# The bounds are round choices just outside those.
 _SPIKE_BELOW, _SPIKE_ABOVE = 1 / 3, 2.5
-_SPIKE_WINDOW = 13
+_SPIKE_WINDOW = 13  # timestamps: half an hour on each side; a round choice
+_HOURLY_SPIKE_WINDOW = 5  # the shortest whose median ignores two bad hours
+_LATEST_START = 3600  # seconds into a day that still counts as complete; a round choice
 _ZONE_NAMES, _QUALITY_NAMES = pa.array(ZONES), pa.array(QUALITY)
 
 
@@ -69,7 +72,7 @@ def _check(records: Records, day: date, rows: Ints) -> CheckedDay | None:
     step = 3600 if dataset is FORECAST else 300
     grid = np.arange(start_of(day), start_of(day + DAY), step) + step * (dataset is PRICES)
     complete = bool(seconds[-1] >= grid[-1] and (seconds == seconds[-1]).sum() == len(ZONES))
-    complete &= bool(seconds[0] <= grid[0] + 3600)
+    complete &= bool(seconds[0] <= grid[0] + _LATEST_START)
     counts |= nulls | {"gap": len(grid) - len(np.unique(seconds[seconds % step == 0]))}
     if not complete:
         notes.append(
@@ -119,7 +122,9 @@ def _load_quality(load: Floats, seconds: Ints, zone: Ints, quality: Ints) -> Int
         series = load[rows]
         if len(rows) > 2 and series.max() > _SPIKE_ABOVE * series.min():
             hourly = np.median(np.diff(seconds[rows])) >= 3600
-            level = median_filter(series, 5 if hourly else _SPIKE_WINDOW, mode="mirror")
+            level = median_filter(
+                series, _HOURLY_SPIKE_WINDOW if hourly else _SPIKE_WINDOW, mode="mirror"
+            )
             spike = (series > _SPIKE_ABOVE * level) | (series < _SPIKE_BELOW * level)
             quality[rows[spike]] = QUALITY.index("spike")
     return quality

@@ -9,13 +9,15 @@ from collections import Counter
 from typing import Any
 
 import requests
-import tenacity
 from requests.adapters import HTTPAdapter
 
 from resest.conf.settings import Source
 
-_LONGEST_WAIT = 120.0
-_GIVE_UP_AFTER = 2  # files of one dataset and form in a row that used up their attempts
+_LONGEST_WAIT = 120.0  # seconds between attempts, whatever the site asks for; a round choice
+# Files of one dataset and form in a row that used up their attempts. One may be a bad file; a
+# second suggests that the site is down.
+_GIVE_UP_AFTER = 2
+_MOST_WAITS = 50  # Prefect takes no longer a list, and repeats its last entry
 _LOOPBACK = re.compile(r"http://(localhost|127(\.\d+){3}|\[::1\])(:\d+)?/", re.IGNORECASE)
 
 
@@ -23,7 +25,9 @@ class Unavailable(Exception):
     """A download failed, and not because the file is absent."""
 
 
-class _Transient(Unavailable):
+class TransientDownload(Unavailable):
+    """A download failed in a way that another attempt may not."""
+
     def __init__(self, message: str, retry_after: float = 0.0) -> None:
         super().__init__(message)
         self.retry_after = retry_after
@@ -43,6 +47,7 @@ class Client:
         self.base_url, self.limits = base_url.rstrip("/") + "/", limits
         self._session = requests.Session()
         self._failures_in_a_row: Counter[tuple[str, str]] = Counter()
+        self._not_before = 0.0  # on the monotonic clock, from the site's Retry-After
         self.warning: str | None = None
         if self.base_url.lower().startswith("https://"):
             self._session.mount("http://", _NoPlainHttp())
@@ -52,31 +57,36 @@ class Client:
                 "give an https address in --source or source.location"
             )
 
-    def get(self, path: str) -> bytes | None:
-        """The whole file, or None if the server has none."""
-        url, form = self.base_url + path, (path.partition("/")[0], path.rpartition(".")[2])
-        if self._failures_in_a_row[form] >= _GIVE_UP_AFTER:
-            raise Unavailable(f"{self.base_url} keeps failing; try again later, or set --source")
-        retrying = tenacity.Retrying(
-            retry=tenacity.retry_if_exception_type(_Transient),
-            stop=tenacity.stop_after_attempt(self.limits.attempts),
-            wait=self._wait,
-            reraise=True,
-        )
-        try:
-            data = retrying(self._download, url)
-        except _Transient as error:
-            self._failures_in_a_row[form] += 1
-            raise Unavailable(
-                f"{url}: {error}, {self.limits.attempts} times; try again later, or set --source"
-            ) from None
-        self._failures_in_a_row[form] = 0
-        return data
+    @property
+    def waits(self) -> list[float]:
+        """The seconds before each retry."""
+        first = self.limits.backoff_seconds
+        retries = min(self.limits.attempts - 1, _MOST_WAITS)
+        return [min(first * 2**retry, _LONGEST_WAIT) for retry in range(retries)]
 
-    def _wait(self, state: tenacity.RetryCallState) -> float:
-        asked = getattr(state.outcome and state.outcome.exception(), "retry_after", 0.0)
-        backoff = self.limits.backoff_seconds * 2 ** (state.attempt_number - 1)
-        return min(max(asked, backoff), _LONGEST_WAIT)
+    def check_not_given_up(self, path: str) -> None:
+        if self._failures_in_a_row[_form(path)] >= _GIVE_UP_AFTER:
+            raise Unavailable(f"{self.base_url} keeps failing; try again later, or set --source")
+
+    def get(self, path: str, attempt: int) -> bytes | None:
+        """One attempt, counted from 1: the whole file, or None if the server has none.
+
+        It raises `TransientDownload` only while the settings allow another attempt.
+        """
+        url = self.base_url + path
+        time.sleep(max(self._not_before - time.monotonic(), 0.0))
+        try:
+            data = self._download(url)
+        except TransientDownload as error:
+            if attempt < self.limits.attempts:
+                self._not_before = time.monotonic() + min(error.retry_after, _LONGEST_WAIT)
+                raise
+            self._failures_in_a_row[_form(path)] += 1
+            raise Unavailable(
+                f"{url}: {error}, {attempt} times; try again later, or set --source"
+            ) from None
+        self._failures_in_a_row[_form(path)] = 0
+        return data
 
     def _download(self, url: str) -> bytes | None:
         try:
@@ -86,7 +96,9 @@ class Client:
                     return None
                 if status in (408, 429) or status >= 500:
                     asked = reply.headers.get("Retry-After", "")
-                    raise _Transient(f"HTTP {status}", float(asked) if asked.isdecimal() else 0.0)
+                    raise TransientDownload(
+                        f"HTTP {status}", float(asked) if asked.isdecimal() else 0.0
+                    )
                 if status != 200:
                     raise Unavailable(f"{url}: HTTP {status}; check --source")
                 data = self._body(reply, url)
@@ -97,22 +109,22 @@ class Client:
             ) from None
         except requests.exceptions.SSLError as error:
             if (fault := _certificate_fault(error)) is None:
-                raise _Transient("the https connection failed or broke") from None
+                raise TransientDownload("the https connection failed or broke") from None
             raise Unavailable(
                 f"{self.base_url}: its certificate was refused ({fault}); check the address and "
                 "this machine's clock, or name your own authority's file in REQUESTS_CA_BUNDLE"
             ) from None
         except requests.Timeout:
-            raise _Transient("timed out") from None
+            raise TransientDownload("timed out") from None
         except ValueError as error:  # requests' errors for a malformed address
             raise Unavailable(f"{self.base_url}: not a usable address; check --source") from error
         except requests.RequestException:
-            raise _Transient("the connection failed or broke") from None
+            raise TransientDownload("the connection failed or broke") from None
         if data[:200].lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<"):
-            raise _Transient("a web page came instead of data")
+            raise TransientDownload("a web page came instead of data")
         zipped = url.endswith(".zip")
         if not (zipfile.is_zipfile(io.BytesIO(data)) if zipped else _is_whole(data)):
-            raise _Transient("the download was cut off")
+            raise TransientDownload("the download was cut off")
         return data
 
     def _body(self, reply: requests.Response, url: str) -> bytes:
@@ -130,8 +142,13 @@ class Client:
             if len(body) > limit << 20:
                 raise too_large
             if time.monotonic() > deadline:
-                raise _Transient("timed out")
+                raise TransientDownload("timed out")
         return bytes(body)
+
+
+def _form(path: str) -> tuple[str, str]:
+    """The dataset's folder, and whether it is a CSV or a zip."""
+    return path.partition("/")[0], path.rpartition(".")[2]
 
 
 def _certificate_fault(error: BaseException | None) -> str | None:

@@ -9,13 +9,10 @@ from pathlib import Path
 from resest.conf.settings import is_url
 from resest.tasks.days import DAY, format_days, today
 from resest.tasks.lake.partitions import MARKER, Lake
-from resest.tasks.nyiso.client import Client, Unavailable
 from resest.tasks.nyiso.datasets import Dataset, named
 from resest.tasks.nyiso.store import TEXT_SUFFIXES, IngestionBatch
 from resest.tasks.readers.spreadsheet import NOT_DATA, read_file
 from resest_core.errors import InputError
-
-_DAILY_FILES_STAY = 7 * DAY
 
 
 def check_source(lake: Lake, location: str, has_days: bool) -> None:
@@ -68,10 +65,13 @@ def _is_zip(path: Path) -> bool:
     return path.suffix.lower() == ".zip"
 
 
-def take_file(batch: IngestionBatch, path: Path) -> None:
+def take_file(batch: IngestionBatch, path: Path) -> list[str]:
+    """Store a local file's days. What could not be read goes in the outcome, and is returned."""
     guess = named(path.name)
     optional = guess is not None and not guess[0].required  # a forecast is never worth a failure
-    (batch.outcome.warnings if optional else batch.outcome.failures).extend(_take(batch, path))
+    faults = _take(batch, path)
+    (batch.outcome.warnings if optional else batch.outcome.failures).extend(faults)
+    return faults
 
 
 def search(batch: IngestionBatch, paths: Sequence[Path], days: Sequence[date]) -> None:
@@ -101,40 +101,6 @@ def months_to_fetch(
         elif day <= today() + DAY:
             due.append(day)
     return [list(month) for _, month in groupby(due, lambda day: (day.year, day.month))]
-
-
-def fetch_month(
-    batch: IngestionBatch, client: Client, dataset: Dataset, days: list[date], needed: set[date]
-) -> None:
-    """Young days come from daily files and old ones from the zip; each falls back on the other."""
-    faults: list[str] = []
-    if client.warning and client.warning not in batch.outcome.warnings:
-        batch.outcome.warnings.append(client.warning)
-
-    def lacking() -> list[date]:
-        provenances = [batch.found.get((dataset, day)) for day in days]
-        return [day for day, s in zip(days, provenances, strict=True) if not (s and s.complete)]
-
-    def fetch(path: str, wanted: list[date]) -> None:
-        try:
-            if wanted and (data := client.get(path)) is not None:
-                faults.extend(batch.take(data, client.base_url + path, set(wanted)))
-        except Unavailable as error:
-            faults.append(str(error))
-
-    young = [day for day in days if today() - day <= _DAILY_FILES_STAY]
-    for day in young:
-        fetch(dataset.daily(day), [day])
-    fetch(dataset.monthly(days[0]), [day for day in lacking() if day < today()])
-    for day in lacking():
-        if day not in young:
-            fetch(dataset.daily(day), [day])
-    # A fault that the other form made up for, or that cost only history, is a warning.
-    failed = dataset.required and any(
-        day in needed and (dataset, day) not in batch.found for day in days
-    )
-    lines = batch.outcome.failures if failed else batch.outcome.warnings
-    lines += [fault for fault in dict.fromkeys(faults) if fault not in lines]
 
 
 def missing_days(batch: IngestionBatch, dataset: Dataset, days: Sequence[date]) -> list[date]:

@@ -6,7 +6,6 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from datetime import date
 from pathlib import PurePosixPath
 
@@ -19,20 +18,28 @@ from resest.tasks.outcome import Outcome
 from resest_core.errors import InputError
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
-_MOST_MEMBERS = 5000
+_MOST_MEMBERS = 5000  # a round choice; four years of all three daily files fit
+_LEAST_KEPT_SHARE = 0.9  # of a stored day's timestamps, in its correction; a round choice
 
 
-@dataclass(eq=False)
 class IngestionBatch:
-    """One ingest: which days it wants (None for all), which it has found, and its outcome."""
+    """One ingest: which days it wants (None for all), which it has found, and its outcome.
 
-    lake: Lake
-    limits: Source
-    wanted: set[date] | None
-    force: bool = False
-    outcome: Outcome = field(default_factory=Outcome)
-    found: dict[tuple[Dataset, date], Provenance] = field(default_factory=dict)
-    datasets: set[Dataset] = field(default_factory=set)  # those that its files turned out to hold
+    It is no dataclass, since Prefect would walk through all its days at every task.
+    """
+
+    def __init__(
+        self,
+        lake: Lake,
+        limits: Source,
+        wanted: set[date] | None,
+        force: bool = False,
+        outcome: Outcome | None = None,
+    ) -> None:
+        self.lake, self.limits, self.wanted, self.force = lake, limits, wanted, force
+        self.outcome = outcome or Outcome()
+        self.found: dict[tuple[Dataset, date], Provenance] = {}
+        self.datasets: set[Dataset] = set()  # those that its files turned out to hold
 
     def take(self, data: bytes, source: str, only: set[date] | None = None) -> list[str]:
         """Store the wanted days, keep the file under raw/, and return what could not be read."""
@@ -142,6 +149,6 @@ class IngestionBatch:
 
 def _holds_less(new: Provenance, old: Provenance) -> bool:
     """A cut-off download, or a fragment. A correction keeps about as many timestamps as it had."""
-    if new.made_from["stamps"] < 0.9 * old.made_from["stamps"]:
+    if new.made_from["stamps"] < _LEAST_KEPT_SHARE * old.made_from["stamps"]:
         return True
     return not new.complete and (old.complete or new.made_from["last"] < old.made_from["last"])

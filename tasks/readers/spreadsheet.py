@@ -20,9 +20,9 @@ from resest_core.array_types import Floats, Ints
 from resest_core.errors import InputError
 
 NOT_DATA = (".", "~$", "readme", "license")  # how names begin that a folder's reader passes over
-MAX_USER_FILE = 1 << 30
+MAX_USER_FILE = 1 << 30  # bytes; a round choice, since a file is read whole into memory
 _DELIMITERS = ",;\t|"
-_HEAD_LINES = 50  # how far down the header may stand
+_HEAD_LINES = 50  # how far down the header may stand; a round choice
 _BLANKS = pa.array(BLANKS)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

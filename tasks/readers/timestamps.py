@@ -68,6 +68,7 @@ def parse_times(sheet: Sheet, column: int, american: bool = False) -> ParsedTime
         day_first = "." in parts.field("mark").unique().to_pylist()
         if not (day_first or american):
             fault(~iso & (a != b), f"may have the day or the month first; {_EXAMPLE}")
+    # A two-digit year turns at 70, as Unix time begins in 1970.
     year = np.where(iso, a, np.where(c < 100, c + np.where(c < 70, 2000, 1900), c))
     month = np.where(iso | day_first, b, a)
     day = np.where(iso, c, a if day_first else b)

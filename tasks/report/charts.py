@@ -14,9 +14,9 @@ from resest.tasks.report import figures
 from resest.tasks.report.contents import Contents
 from resest_core.linalg.statistics import evenly
 
-_MOST_METERS = 120
-_MOST_LABELS = 30
-_CURVE_DAYS = 4
+_MOST_METERS = 120  # rows that stay legible; a round choice
+_MOST_LABELS = 30  # that fit along an axis; a round choice
+_CURVE_DAYS = 4  # sampled for a precision-recall curve; a round choice
 
 
 def bus_over_time(contents: Contents) -> tuple[bytes, int]:

@@ -14,7 +14,8 @@ from resest.tasks.lake.totals import percent, read_days, totals
 from resest.tasks.report.figures import in_order
 
 _TOLERATED_ALARMS = 0.02  # twice the default false-alarm rate
-_GOOD_SUCCESS = 0.95
+_GOOD_SUCCESS = 0.95  # a round choice
+_LOW_COVERAGE, _COVERAGE_NIGHTS = 0.7, 7  # of the 90% region, over a week; round choices
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,7 @@ class Contents:
         )
         if lacking:
             return Answer(question, f"No fresh prior on {len(lacking)} days", detail, False)
-        if priors.coverage_90.tail(7).mean() < 0.7:
+        if priors.coverage_90.tail(_COVERAGE_NIGHTS).mean() < _LOW_COVERAGE:
             return Answer(question, "Too sure of itself", detail, False)
         return Answer(question, "Yes", detail, True)
 

@@ -12,7 +12,7 @@ from resest.tasks.workspace import load_model
 from resest_core.array_types import Floats
 from resest_core.grid.grid import Grid
 
-_MOST_LABELS = 60
+_MOST_LABELS = 60  # that stay legible; a round choice
 
 
 def one_line_diagram(contents: Contents) -> bytes:

@@ -14,7 +14,7 @@ from resest_core.digests import digest
 
 _NAME = "night by night"
 _EPOCH = date(1970, 1, 1)
-_NIGHTS_DRAWN = 120
+_NIGHTS_DRAWN = 120  # four months; a round choice
 
 
 def log_night(tracking: Tracking, day: date, version: int, metrics: Mapping[str, float]) -> None:

@@ -12,6 +12,10 @@ class TrackingError(RuntimeError):
     code = ""  # MLflow's name for the fault, if it gave one
 
 
+class TrackingUnavailable(TrackingError):
+    """MLflow does not answer or its database is busy, so another attempt may succeed."""
+
+
 @contextmanager
 def explained(uri: str) -> Iterator[None]:
     from mlflow.exceptions import MlflowException
@@ -25,7 +29,9 @@ def explained(uri: str) -> Iterator[None]:
         else:
             fault = f"failed: {' '.join(str(error).split())[:500].rstrip('.')}"
         message = f"MLflow at {uri} {fault}. Once it works, the same command goes on from here"
-        failure = TrackingError(re.sub(r"://[^/\s]*@", "://", message))  # no password is shown
+        transient = _unanswered(error) or "database is locked" in str(error)
+        kind = TrackingUnavailable if transient else TrackingError
+        failure = kind(re.sub(r"://[^/\s]*@", "://", message))  # no password is shown
         failure.code = getattr(error, "error_code", "")
         raise failure from error
 

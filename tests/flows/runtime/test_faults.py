@@ -122,7 +122,13 @@ def test_a_dask_cluster_gives_the_same_results_though_a_worker_is_killed(
         world.finish(process)
         assert len(client.nthreads()) == 1
     with closing(sqlite3.connect(root / "prefect" / "prefect.db")) as database:
-        assert database.execute("SELECT 1 FROM task_run WHERE name LIKE 'train %'").fetchall()
+        logged = database.execute(
+            "SELECT task_run.name, message FROM log JOIN task_run ON task_run.id = task_run_id "
+            "WHERE state_type = 'COMPLETED'"
+        ).fetchall()
+    assert any(name.startswith("train ") for name, _ in logged)
+    for day in world.DAYS:  # the last lines, which arrive only if the workers are asked for them
+        assert [1 for name, line in logged if name == f"replay {day}" and "clean, wls: " in line]
     assert_undisturbed(root, backfilled)
 
 

@@ -2,18 +2,26 @@
 
 import re
 from datetime import date
+from types import SimpleNamespace
 
 import pytest
 
 from resest.conf.settings import load_settings
 from resest.tasks.days import DAY, days_from, today
+from resest.tasks.ingest import fetch_month
 from resest.tasks.lake.partitions import Lake
+from resest.tasks.nyiso import client as nyiso_client
 from resest.tasks.nyiso import sources
-from resest.tasks.nyiso.client import Client
+from resest.tasks.nyiso.client import Client, TransientDownload
 from resest.tasks.nyiso.datasets import LOAD
 from resest.tasks.nyiso.store import IngestionBatch
 from tests.nyiso_site import self_signed, serving, site_files
 from tests.world import SMALL
+
+pytestmark = [
+    pytest.mark.usefixtures("prefect_url"),  # the retries are Prefect's
+    pytest.mark.filterwarnings("ignore:Logger .* without a flow run id"),
+]
 
 OLD = days_from(date(2018, 2, 1), date(2018, 2, 3))
 YOUNG = [today() - 2 * DAY]
@@ -28,7 +36,7 @@ def fetch(root, site, days, **limits):
         Client(site.url, settings),
     )
     for month in sources.months_to_fetch(batch, LOAD, days):
-        sources.fetch_month(batch, client, LOAD, month, set(days))
+        fetch_month(batch, client, LOAD, month, set(days))
     return batch
 
 
@@ -90,14 +98,22 @@ def test_a_lasting_fault_never_replaces_good_data(tmp_path, site, fault):
     assert path.read_bytes() == stored and set((tmp_path / "raw").rglob("*")) == raw
 
 
-def test_waits_double_and_a_dead_site_is_given_up_on(tmp_path, site, monkeypatch):
-    waits = []
-    monkeypatch.setattr("tenacity.nap.time.sleep", waits.append)
+def test_waits_double_and_a_dead_site_is_given_up_on(tmp_path, site, caplog):
     site.faults.default_factory = lambda: [503] * 9
-    batch = fetch(
-        tmp_path, site, days_from(OLD[0], date(2018, 2, 28)), attempts=3, backoff_seconds=2.0
-    )
-    assert waits == [2, 4] * 3 and "keeps failing" in batch.outcome.failures[-1]
+    days = days_from(OLD[0], date(2018, 2, 28))
+    batch = fetch(tmp_path, site, days, attempts=3, backoff_seconds=0.02)
+    assert re.findall(r"will start ([\d.]+) second", caplog.text) == ["0.02", "0.04"] * 3
+    assert len(site.requests) == 9 and "keeps failing" in batch.outcome.failures[-1]
+
+
+def test_the_wait_that_the_site_asks_for_is_kept(site, monkeypatch):
+    slept = []
+    monkeypatch.setattr(nyiso_client, "time", SimpleNamespace(monotonic=float, sleep=slept.append))
+    client, path = Client(site.url, load_settings(SMALL).source), LOAD.monthly(OLD[0])
+    site.faults[path] = ["busy"]
+    with pytest.raises(TransientDownload):
+        client.get(path, attempt=1)
+    assert client.get(path, attempt=2) == FILES[path] and slept == [0, 30]
 
 
 def test_an_oversized_download_is_refused(tmp_path, site):
@@ -147,15 +163,17 @@ def test_a_redirect_to_http_is_refused(tmp_path, tls_site, site, scheme):
     ("made", "reason"),
     [({}, "self.signed"), ({"days_left": -1}, "expired"), ({"address": "127.0.0.2"}, "mismatch")],
 )
-def test_a_bad_certificate_is_named_once_and_not_retried(tmp_path, monkeypatch, made, reason):
-    certificate, waits = self_signed(tmp_path / "site.pem", **made), []
-    monkeypatch.setattr("tenacity.nap.time.sleep", waits.append)
+def test_a_bad_certificate_is_named_once_and_not_retried(
+    tmp_path, monkeypatch, caplog, made, reason
+):
+    certificate = self_signed(tmp_path / "site.pem", **made)
     if made:
         monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(certificate))
     with serving(FILES, certificate) as site:
         [failure] = fetch(tmp_path / "lake", site, OLD).outcome.failures
     assert re.search(f"certificate was refused .*{reason}.*REQUESTS_CA_BUNDLE", failure)
-    assert not site.requests and not waits
+    assert not site.requests and "Finished in state Failed" in caplog.text
+    assert "Retry 1/" not in caplog.text
 
 
 def test_https_is_not_tried_again_as_http(tmp_path, site):
