@@ -58,3 +58,11 @@ def test_released_parameters_stay(name):
 def test_nothing_is_exported_without_a_promise():
     errors = {"InputError", "InputWarning"}
     assert {*resest_core.__all__, *resest.flows.__all__} == set(PROMISED) | errors
+
+
+@pytest.mark.parametrize("name", ["nightly", "ingest", "train", "replay", "backfill"])
+def test_the_entry_points_that_released_deployments_store_still_load(name):
+    from prefect.flows import load_flow_from_entrypoint
+
+    flow = load_flow_from_entrypoint(f"resest.flows.pipeline.{name}", use_placeholder_flow=False)
+    assert flow is getattr(resest.flows, name)

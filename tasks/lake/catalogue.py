@@ -74,7 +74,7 @@ def _recipes_in(provenance: Provenance) -> dict[Pair, Recipe]:
 
 @dataclass(eq=False)
 class Catalogue:
-    """The lake's provenances, each read once. Make a new one after writing."""
+    """The provenance of each partition, read once. Make a new one after writing."""
 
     lake: Lake
     _provenances: dict[tuple[str, date], Provenance | None] = field(default_factory=dict)
@@ -96,7 +96,7 @@ class Catalogue:
         return self.inputs(day - window_days * DAY, day)
 
     def recipes(self, day: date, table: str = "metrics") -> dict[Pair, Recipe]:
-        """None from a damaged provenance, so that its pairs are made again."""
+        """None from a damaged footer, so that its pairs are made again."""
         provenance = self.provenance(table, day)
         try:
             return _recipes_in(provenance) if provenance else {}

@@ -92,7 +92,7 @@ def _take(batch: IngestionBatch, path: Path, only: set[date] | None = None) -> l
 def months_to_fetch(
     batch: IngestionBatch, dataset: Dataset, days: Sequence[date]
 ) -> list[list[date]]:
-    """The days that are absent, incomplete or young enough to be corrected, by month."""
+    """The days that are absent, incomplete or recent enough to be corrected, by month."""
     due, final = [], today() - batch.limits.refetch_days * DAY
     for day in days:
         provenance = batch.lake.provenance(dataset.table, day)

@@ -90,10 +90,10 @@ def test_times_are_right_across_clock_changes(change, offset, kind, gaps):
         else "Load,a,b"
     )
     lines = [f"Time Stamp,{'x' if kind != 'load' else 'Time Zone'},Name,{header}"]
-    times = times.strftime("%m/%d/%Y %H:%M:%S,%Z")
+    texts = times.strftime("%m/%d/%Y %H:%M:%S,%Z")
     lines += [
         f"{time},{zone},{1000 + row},0,0"
-        for row, time in enumerate(times)
+        for row, time in enumerate(texts)
         for zone in synthetic.ZONES
     ]
     (found,) = days_of("\n".join(lines))
