@@ -8,13 +8,26 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from resest_core.api.on_net import estimate
+    from resest_core.api.results import Estimates
     from resest_core.api.series import estimate_series, fit_prior, predict_readings
-    from resest_core.errors import InputError, InputWarning
+    from resest_core.errors import (
+        BadFileError,
+        InputError,
+        InputWarning,
+        ModelMismatchError,
+        UnobservableError,
+    )
+    from resest_core.priors.base import Prior
     from resest_core.priors.storage import load_prior, save_prior
 
 __all__ = [
+    "BadFileError",
+    "Estimates",
     "InputError",
     "InputWarning",
+    "ModelMismatchError",
+    "Prior",
+    "UnobservableError",
     "estimate",
     "estimate_series",
     "fit_prior",
@@ -23,8 +36,13 @@ __all__ = [
     "save_prior",
 ]
 _HOMES = {
+    "BadFileError": "errors",
+    "Estimates": "api.results",
     "InputError": "errors",
     "InputWarning": "errors",
+    "ModelMismatchError": "errors",
+    "Prior": "priors.base",
+    "UnobservableError": "errors",
     "estimate": "api.on_net",
     "estimate_series": "api.series",
     "fit_prior": "api.series",

@@ -4,11 +4,83 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Bad or missing input. The message names the file, the place and the fix."""
+    """Bad or missing input. The message names the file, the place and the fix.
+
+    Catch this for any fault in the input, or a subclass to act on one kind.
+
+    Examples
+    --------
+    >>> import resest_core as rs
+    >>> try:
+    ...     rs.fit_prior("case9", None, None)
+    ... except rs.InputError as error:
+    ...     print(error)
+    the grid must be a pandapower network, not str
+    """
+
+
+class BadFileError(InputError):
+    """A file or table is missing, damaged or malformed. It must be fixed, or fetched again.
+
+    Examples
+    --------
+    >>> import resest_core as rs
+    >>> try:
+    ...     rs.load_prior("nowhere")
+    ... except rs.BadFileError as error:
+    ...     print(error)
+    nowhere: no prior.json here; give the folder that `resest fit` wrote
+    """
+
+
+class UnobservableError(InputError):
+    """The meters do not determine the state. More are needed, or an estimator with a prior.
+
+    Examples
+    --------
+    With `net`, `meters` and `history` from the example of `fit_prior`:
+
+    >>> few = meters[:2]
+    >>> try:
+    ...     rs.fit_prior(net, few, history[few.meter])
+    ... except rs.UnobservableError as error:
+    ...     print(str(error).partition(" at bus")[0])
+    readings: the grid is unobservable: no meter determines the voltage
+    """
+
+
+class ModelMismatchError(InputError):
+    """The grid, meter list, prior, readings or switching do not belong together.
+
+    Each may be well formed. Usually the grid or the meter list must be corrected, and the prior
+    fitted again.
+
+    Examples
+    --------
+    With `prior` and `history` from the example of `fit_prior`:
+
+    >>> try:
+    ...     rs.estimate_series(prior, history.assign(new=1.0))
+    ... except rs.ModelMismatchError as error:
+    ...     print(str(error).partition(";")[0])
+    readings: unknown meter 'new'
+    """
 
 
 class InputWarning(UserWarning):
-    """Input that was used, but only in part or under a stated assumption."""
+    """Input that was used, but only in part or under a stated assumption.
+
+    Examples
+    --------
+    With `prior` and `history` from the example of `fit_prior`:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as said:
+    ...     warnings.simplefilter("always", rs.InputWarning)
+    ...     found = rs.estimate_series(prior, history[-1:].drop(columns="v0"))
+    >>> print(said[0].message)
+    readings: no column for meter v0; taken as silent
+    """
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -1,37 +1,30 @@
 """Fit a prior and estimate with it, on pandas tables."""
 
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from resest_core.api import clock, tables
+from resest_core.api.options import checked_options
+from resest_core.api.results import Estimates, as_tables, warn_of_switching, warn_of_unobserved
+from resest_core.api.switching import parse_switching
 from resest_core.errors import InputError, InputWarning, listing
 from resest_core.estimators import estimator_named
 from resest_core.estimators.base import EstimatorOptions
-from resest_core.estimators.batch import EstimateBatch
-from resest_core.identification.history import seconds_of
-from resest_core.identification.screening import screened_history
+from resest_core.estimators.switched import SwitchedBatch, estimate_switched
+from resest_core.grid.switching import Switching
+from resest_core.identification.screening import raise_if_serious
+from resest_core.identification.switched import switched_history
 from resest_core.linalg.statistics import evenly
 from resest_core.measurement.meters import parse_meters
 from resest_core.measurement.model import MeasurementModel
-from resest_core.measurement.observability import buses_of
 from resest_core.priors.base import Prior
 from resest_core.priors.prediction import PriorPrediction
 from resest_core.priors.training import PriorOptions, Trained, require_snapshots, train
 
 _MOST_SNAPSHOTS = 20_000  # a longer history is thinned evenly
-
-
-@dataclass(frozen=True, eq=False)
-class Estimates:
-    """Three tables: a row for each time and bus, for each time and meter, and for each time."""
-
-    states: pd.DataFrame
-    detections: pd.DataFrame
-    alarms: pd.DataFrame
 
 
 def fit_prior(
@@ -41,20 +34,79 @@ def fit_prior(
     auxiliary: pd.DataFrame | None = None,
     *,
     timezone: str | None = None,
+    switching: pd.DataFrame | None = None,
 ) -> Prior:
-    """Learn what the `meters` of the pandapower network `net` should read.
+    """Learn from a history what the meters of a network should read.
 
-    `readings` has `time` and a column for each meter; `auxiliary` has `time` and any numeric
-    columns. `timezone` applies to times without an offset.
+    Parameters
+    ----------
+    net : pandapower.pandapowerNet
+        The network, as it is usually switched. Its power flow must converge. It is not changed.
+    meters : pandas.DataFrame
+        A row for each meter: ``meter`` (its name), ``measurement_type`` (``p``, ``q``, ``v`` or
+        ``va``), ``element_type``, ``element``, ``side`` and ``std_dev``, as in pandapower; and
+        optionally ``trusted``, true for a meter that an attacker cannot reach.
+    readings : pandas.DataFrame
+        ``time``, as a column or the index, and a column for each meter, in MW, Mvar, per unit
+        and degrees. It needs 100 snapshots, and ideally has two weeks or more.
+    auxiliary : pandas.DataFrame, optional
+        ``time`` and any numeric columns that help to predict the readings, such as prices.
+    timezone : str, optional
+        The zone of times that have no offset, and of the daily cycle. The default is UTC.
+    switching : pandas.DataFrame, optional
+        How the grid differed from `net` during the history; see `estimate_series`.
+
+    Returns
+    -------
+    Prior
+        The prior, which holds `net` as given and the meter list.
+
+    Raises
+    ------
+    BadFileError
+        If a table lacks a column, or has a cell that cannot be read.
+    UnobservableError
+        If the meters do not determine the state.
+    ModelMismatchError
+        If a meter or a change is not on the grid, or the readings contradict the meter list.
+    InputError
+        If the network cannot be used, or the history is too short.
+
+    Warns
+    -----
+    InputWarning
+        Of meters, columns or snapshots that are not used, and of a prior that may be weak.
+
+    Examples
+    --------
+    Ten days of a phasor measurement at each bus of a nine-bus grid:
+
+    >>> import numpy as np, pandapower as pp, pandapower.networks as pn, pandas as pd
+    >>> import resest_core as rs
+    >>> net = pn.case9()
+    >>> pp.runpp(net, numba=False)
+    >>> meters = pd.DataFrame(
+    ...     [(f"{q}{bus}", q, "bus", bus, std) for q, std in [("v", 0.001), ("va", 0.05)]
+    ...      for bus in net.bus.index],
+    ...     columns=["meter", "measurement_type", "element_type", "element", "std_dev"],
+    ... )
+    >>> true = [*net.res_bus.vm_pu, *net.res_bus.va_degree]
+    >>> history = pd.DataFrame(
+    ...     np.random.default_rng(0).normal(true, meters.std_dev, (240, 18)),
+    ...     pd.date_range("2024-03-01", periods=240, freq="h", tz="UTC"),
+    ...     meters.meter,
+    ... )
+    >>> prior = rs.fit_prior(net, meters, history)
+    >>> prior.kind
+    'calibrated'
     """
     from resest_core.grid.from_pandapower import compile_grid  # pandapower is slow to import
 
     grid = compile_grid(net)
     model = MeasurementModel(grid, parse_meters(meters, grid))
-    readings = tables.timed(readings, "readings", timezone)
-    return fit_model(
-        model, readings, _auxiliary(auxiliary, timezone), PriorOptions(), timezone
-    ).prior
+    readings, known = tables.timed(readings, "readings", timezone), _auxiliary(auxiliary, timezone)
+    reported = parse_switching(switching, grid, timezone=timezone)
+    return fit_model(model, readings, known, PriorOptions(), timezone, switching=reported).prior
 
 
 def estimate_series(
@@ -64,16 +116,103 @@ def estimate_series(
     *,
     estimator: str = "bayes",
     timezone: str | None = None,
+    switching: pd.DataFrame | None = None,
+    false_alarm_rate: float = EstimatorOptions.false_alarm_rate,
+    tau: float = EstimatorOptions.tau,
+    events: str = EstimatorOptions.events,
 ) -> Estimates:
-    """Estimate the state at each time in `readings`, on the grid that `prior` was fitted for."""
+    """Estimate the state at each time in a table of readings.
+
+    Parameters
+    ----------
+    prior : Prior
+        From `fit_prior` or `load_prior`. It gives the grid and the meters, for every estimator.
+    readings : pandas.DataFrame
+        ``time``, as a column or the index, and a column for each meter. NaN is silence.
+    auxiliary : pandas.DataFrame, optional
+        ``time`` and the columns that the prior was fitted with. Without them it is wider.
+    estimator : str, default "bayes"
+        One of ``bayes``, ``wls``, ``wls-lnr``, ``rwl1``, ``rwl1-prior`` and ``prior-only``.
+    timezone : str, optional
+        The zone of times that have no offset. Without it they are taken as UTC, with a warning.
+    switching : pandas.DataFrame, optional
+        Reported changes of the grid: ``time``, ``element_type``, ``element``, ``attribute``
+        (``in_service``, ``closed``, ``tap_pos`` or ``step``) and ``value``. A row stands from its
+        time until the next for that element and attribute. Before its first row, an element is
+        as it was in the network given to `fit_prior`.
+    false_alarm_rate : float, default 0.01
+        The share of clean snapshots that may raise the alarm, above 0 and below 1.
+    tau : float, default 0.5
+        The probability held by the ellipsoids of ``rwl1`` and ``rwl1-prior``, above 0 and below 1.
+    events : {"believe", "doubt"}, default "believe"
+        What ``bayes`` does with an event that no trusted meter or switching record bears out:
+        follow it under the status ``unconfirmed``, or stay with the prior and raise the alarm.
+
+    Returns
+    -------
+    Estimates
+        The states, detections, alarms and events. A snapshot that fails has a status that says so.
+
+    Raises
+    ------
+    BadFileError
+        If a table lacks a column, or has a cell that cannot be read.
+    ModelMismatchError
+        If a meter or a change is unknown to the prior, or a change leaves no power flow.
+    InputError
+        If the estimator, the time zone or an option is not valid.
+
+    Warns
+    -----
+    InputWarning
+        Of missing columns, and of buses that are unobservable or unsupplied.
+
+    Examples
+    --------
+    With `prior` and `history` from the example of `fit_prior`, and one meter falsified:
+
+    >>> found = rs.estimate_series(prior, history[-1:].assign(v4=1.5))
+    >>> found.detections.query("flagged").meter.tolist()
+    ['v4']
+    """
+    options = checked_options(false_alarm_rate, tau, events)
     readings, known = tables.timed(readings, "readings", timezone), _auxiliary(auxiliary, timezone)
-    return estimate_table(prior, readings, known, estimator, EstimatorOptions())
+    reported = parse_switching(switching, prior.model.grid, timezone=timezone)
+    return estimate_table(prior, readings, known, estimator, options, switching=reported)
 
 
 def predict_readings(
     prior: Prior, auxiliary: pd.DataFrame, *, timezone: str | None = None
 ) -> pd.DataFrame:
-    """At each time in `auxiliary`, each meter's expected reading and its `<meter>_std`."""
+    """Predict what each meter will read, on the grid as it was given to `fit_prior`.
+
+    Parameters
+    ----------
+    prior : Prior
+        From `fit_prior` or `load_prior`.
+    auxiliary : pandas.DataFrame
+        ``time``, as a column or the index, and the columns that the prior was fitted with.
+    timezone : str, optional
+        The zone of times that have no offset. Without it they are taken as UTC, with a warning.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``time``, each meter's expected reading, and its standard deviation as ``<meter>_std``.
+
+    Raises
+    ------
+    BadFileError
+        If `auxiliary` has no times, or has a cell that cannot be read.
+
+    Examples
+    --------
+    With `prior` from the example of `fit_prior`:
+
+    >>> predicted = rs.predict_readings(prior, pd.DataFrame({"time": ["2024-03-11T12:00Z"]}))
+    >>> predicted.v4.round(2).tolist()
+    [0.98]
+    """
     table, model = tables.timed(auxiliary, "auxiliary", timezone), prior.model
     predictions, names = predictions_at(prior, table, table.index), model.meters.name.tolist()
     means, deviations = [b.mean for b in predictions], [b.deviation for b in predictions]
@@ -89,6 +228,7 @@ def fit_model(
     options: PriorOptions,
     timezone: str | None,
     source: str = "readings",
+    switching: Switching | None = None,
 ) -> Trained:
     """The tables are as `tables.timed` returns them. The calendar follows `timezone`."""
     readings = readings[~readings.index.floor("s").duplicated()]  # the prior counts in seconds
@@ -99,12 +239,11 @@ def fit_model(
         known = tables.as_of(auxiliary, readings.index).tz_convert(
             clock.zone_named(timezone or "UTC")
         )
-        history, findings = screened_history(model, known, values)
-        if serious := [finding.message for finding in findings if finding.serious]:
-            raise InputError(". ".join(serious))
+        history, findings = switched_history(model, known, values, switching)
+        raise_if_serious(findings)
         trained = train(history, options)
     except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        raise type(error)(f"{source}: {error}") from None
     notes = [finding.message for finding in findings]
     if unused := [name for name in auxiliary if name not in trained.prior.columns]:
         notes.append(
@@ -124,23 +263,19 @@ def estimate_table(
     estimator: str,
     options: EstimatorOptions,
     source: str = "readings",
+    switching: Switching | None = None,
 ) -> Estimates:
     model, times, method = prior.model, readings.index, estimator_named(estimator)
-    channels = model.to_channels(tables.meter_columns(readings, model.meters.name.tolist(), source))
+    values = tables.meter_columns(readings, model.meters.name.tolist(), source)
     predictions = (
         predictions_at(prior, auxiliary, times) if method.uses_prior else [None] * len(times)
     )
-    results = EstimateBatch.of(
-        model, method(model, options).run(channels, predictions, seconds_of(times))
-    )
+    seconds = times.as_unit("us").asi8 / 1e6
+    results = estimate_switched(model, method, options, values, predictions, seconds, switching)
+    if isinstance(results, SwitchedBatch):
+        warn_of_switching([(period.topology, len(period.rows)) for period in results.periods])
     warn_of_unobserved(results)
-    by_bus, by_meter = results.by_bus(), results.by_meter()
-    order = ["bus", "vm_pu", "va_degree", "status"]
-    return Estimates(
-        pd.DataFrame({"time": times.repeat(len(model.grid.buses))} | dict.fromkeys(order) | by_bus),
-        pd.DataFrame({"time": times.repeat(model.live.sum())} | by_meter),
-        pd.DataFrame({"time": times, "alarm": results.alarm, "status": results.status}),
-    )
+    return as_tables(results, times)
 
 
 def predictions_at(
@@ -159,19 +294,6 @@ def predictions_at(
             stacklevel=3,
         )
     return prior.predict(known)
-
-
-def warn_of_unobserved(results: EstimateBatch) -> None:
-    if results.unobserved.any():
-        buses = listing(buses_of(results.model.grid, results.unobserved.sum(axis=0) > 0), 30)
-        carried = not results.failed[results.unobserved.any(axis=1)].any()
-        warnings.warn(
-            f"unobservable: at {results.unobserved.any(axis=1).sum()} of {len(results.status)} "
-            f"times no reporting meter determines bus {buses}; "
-            + ("the prior carries them" if carried else "restore meters, or use bayes"),
-            InputWarning,
-            stacklevel=3,
-        )
 
 
 def _auxiliary(table: pd.DataFrame | None, timezone: str | None) -> pd.DataFrame:

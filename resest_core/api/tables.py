@@ -8,7 +8,7 @@ import pandas as pd
 
 from resest_core.api import clock
 from resest_core.array_types import Floats, Ints
-from resest_core.errors import InputError, InputWarning, listing
+from resest_core.errors import BadFileError, InputError, InputWarning, ModelMismatchError, listing
 from resest_core.priors.auxiliary import as_of_join
 
 BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")  # the ways of writing NaN
@@ -21,19 +21,19 @@ def timed(table: pd.DataFrame, source: str, timezone: str | None = None) -> pd.D
         raise InputError(f"{source}: give a pandas DataFrame, not {type(table).__name__}")
     table = table.rename(columns=lambda name: str(name).strip())
     if len(twice := table.columns[table.columns.duplicated()]):
-        raise InputError(f"{source}: column {listing(twice)} appears twice; keep one")
+        raise BadFileError(f"{source}: column {listing(twice)} appears twice; keep one")
     if name := next((name for name in table if name.lower() == "time"), None):
         table = table.set_index(name)
     elif not isinstance(table.index, pd.DatetimeIndex):
-        raise InputError(f"{source}: no `time` column; add one, or index the table by time")
+        raise BadFileError(f"{source}: no `time` column; add one, or index the table by time")
     if not len(table):
-        raise InputError(f"{source}: no rows; add one for each time")
+        raise BadFileError(f"{source}: no rows; add one for each time")
     if not all(map(pd.api.types.is_float_dtype, table.dtypes)):
         table = without_text(table, source).apply(_numeric, args=(source,))
     values = table.to_numpy(float, na_value=np.nan)
     values, times = (
         np.where(np.isfinite(values), values, np.nan),
-        _in_utc(table.index, source, timezone),
+        in_utc(table.index, source, timezone),
     )
     table = pd.DataFrame(values, times, table.columns).sort_index(kind="stable")
     if (repeated := table.index.duplicated(keep="last")).any():
@@ -66,13 +66,13 @@ def meter_columns(table: pd.DataFrame, meters: Sequence[str], source: str) -> Fl
     """(times, meters), in the order of `meters`. A meter with no column is silent."""
     known = {meter.lower(): meter for meter in meters}
     if unknown := [name for name in table if name.lower() not in known]:
-        raise InputError(
+        raise ModelMismatchError(
             f"{source}: unknown meter {listing(map(repr, unknown))}; add it to the meter list "
             "(and fit again), or remove the column"
         )
     table = table.rename(columns=lambda name: known[name.lower()])
     if len(twice := table.columns[table.columns.duplicated()]):
-        raise InputError(f"{source}: column {listing(twice)} appears twice; keep one")
+        raise BadFileError(f"{source}: column {listing(twice)} appears twice; keep one")
     if absent := [meter for meter in meters if meter not in table]:
         message = f"{source}: no column for meter {listing(absent)}; taken as silent"
         warnings.warn(message, InputWarning, stacklevel=2)
@@ -99,7 +99,7 @@ def wall_to_utc(wall: Floats, source: str, timezone: str | None) -> Floats:
         return wall
     utc = clock.by_row_order(*clock.candidates(wall, clock.zone_named(timezone)))
     if np.isnan(utc).any():
-        raise InputError(
+        raise BadFileError(
             f"{source}: the time {pd.Timestamp(wall[np.isnan(utc)][0], unit='s')} is skipped or "
             f"ambiguous in {timezone}, where the clocks change then; write times with their offset"
         )
@@ -111,23 +111,25 @@ def utc_index(seconds: Floats | Ints) -> pd.DatetimeIndex:
     return pd.to_datetime(microseconds, unit="us", utc=True).rename("time")
 
 
-def _in_utc(index: pd.Index, source: str, timezone: str | None) -> pd.DatetimeIndex:
+def in_utc(index: pd.Index, source: str, timezone: str | None) -> pd.DatetimeIndex:
     if not isinstance(index, pd.DatetimeIndex):
         texts = index.astype(str).str.strip()
         with_offset = texts.str.contains(r":\d\d(?:\.\d+)?\s*(?:Z|[+-]\d\d(?::?\d\d)?)$")
         if with_offset.any() and not with_offset.all():
-            raise InputError(f"{source}: the time {texts[~with_offset][0]!r} has no offset; add it")
+            raise BadFileError(
+                f"{source}: the time {texts[~with_offset][0]!r} has no offset; add it"
+            )
         parsed = pd.to_datetime(
             texts, format="ISO8601", utc=bool(with_offset.any()), errors="coerce"
         )
         if parsed.isna().any() or pd.api.types.is_numeric_dtype(index):
-            raise InputError(
+            raise BadFileError(
                 f"{source}: the time {texts[parsed.isna().argmax()]!r} cannot be read; give "
                 "timestamps, or text such as 2018-02-01 13:05:00"
             )
         index = parsed
     if index.isna().any():
-        raise InputError(f"{source}: row {index.isna().argmax()} has no time; fix or remove it")
+        raise BadFileError(f"{source}: row {index.isna().argmax()} has no time; fix or remove it")
     seconds = index.as_unit("us").asi8 / 1e6
     return utc_index(seconds if index.tz else wall_to_utc(seconds, source, timezone))
 
@@ -138,7 +140,7 @@ def _numeric(column: pd.Series, source: str) -> pd.Series:
     values = pd.to_numeric(column.astype(object), errors="coerce")
     lost = column[values.isna() & column.notna()]
     if len(bad := lost[~lost.astype(str).str.strip().str.lower().isin(BLANKS)]):
-        raise InputError(
+        raise BadFileError(
             f"{source}, time {bad.index[0]}: {bad.iloc[0]!r} in column "
             f"{column.name!r} is not a number; fix or empty the cell"
         )

@@ -16,6 +16,8 @@ from resest_core.measurement.model import MeasurementModel
 from resest_core.measurement.observability import unobservable_states
 from resest_core.priors.prediction import PriorPrediction
 
+NO_FIT = "no state was found that fits the readings"  # the cause of a failed estimate's alarm
+
 
 class Status(StrEnum):
     OK = "ok"
@@ -24,12 +26,18 @@ class Status(StrEnum):
     PRIOR_FALLBACK = "prior-fallback"  # few meters or none could be trusted
     PRIOR_CARRIED = "prior-carried"  # no reporting meter sees some buses
     UNOBSERVABLE = "unobservable"
+    UNSUPPLIED = "unsupplied"  # reported switching cut the bus, or all of them, off every slack
     NOT_CONVERGED = "not-converged"
     SOLVER_FAILED = "solver-failed"
 
     @property
     def failed(self) -> bool:
-        return self in (Status.UNOBSERVABLE, Status.NOT_CONVERGED, Status.SOLVER_FAILED)
+        return self in (
+            Status.UNOBSERVABLE,
+            Status.UNSUPPLIED,
+            Status.NOT_CONVERGED,
+            Status.SOLVER_FAILED,
+        )
 
 
 @dataclass(frozen=True)
@@ -159,6 +167,7 @@ class Estimator(ABC):
             np.full(size, np.nan),
             np.zeros(size, dtype=bool),
             alarm=status != Status.UNOBSERVABLE,
+            cause="" if status == Status.UNOBSERVABLE else NO_FIT,
         )
 
     def flag_threshold(self, snapshot: Snapshot) -> float:

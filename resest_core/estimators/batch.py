@@ -10,6 +10,11 @@ from resest_core.array_types import Arrays, Bools, Floats, Strings
 from resest_core.estimators.base import Event, SnapshotEstimate, Status
 from resest_core.measurement.model import MeasurementModel
 
+EVENT_COLUMNS = {
+    **{"kind": object, "element_type": object, "element": np.int64},
+    **{"size": float, "probability": float, "confirmed": bool},
+}
+
 
 @dataclass(frozen=True, eq=False)
 class EstimateBatch:
@@ -47,7 +52,7 @@ class EstimateBatch:
             stacked("score"),
             stacked("flagged"),
             sum(estimate.handovers for estimate in estimates),
-            np.array([estimate.cause for estimate in estimates]),
+            np.array([estimate.cause if estimate.alarm else "" for estimate in estimates]),
             [estimate.events for estimate in estimates],
         )
 
@@ -78,6 +83,15 @@ class EstimateBatch:
             "meter": np.tile(names, len(self.score)),
             "flagged": self.spread_to_meters(self.flagged),
             "score": self.spread_to_meters(self.score),
+        }
+
+    def by_event(self) -> Arrays:
+        """Columns with a row for each event. `interval` counts the batch's intervals from 0."""
+        events = [event for standing in self.events for event in standing]
+        counts = [len(standing) for standing in self.events]
+        return {"interval": np.repeat(np.arange(len(counts)), counts)} | {
+            name: np.array([getattr(event, name) for event in events], dtype=dtype)
+            for name, dtype in EVENT_COLUMNS.items()
         }
 
     def spread_to_meters(self, by_channel: np.ndarray) -> np.ndarray:

@@ -15,8 +15,9 @@ class PriorOnly(Estimator):
         score = np.abs(snapshot.readings - prediction.mean[present]) / prediction.deviation[present]
         flagged = (score > self.flag_threshold(snapshot)) & ~snapshot.virtual
         deviation = np.sqrt(prediction.spread * prediction.errors.state_variance)
+        cause = "a reading is far from what the prior expects" if flagged.any() else ""
         return SnapshotEstimate(
-            prediction.state, Status.OK, score, flagged, bool(flagged.any()), deviation
+            prediction.state, Status.OK, score, flagged, bool(cause), deviation, cause=cause
         )
 
     def solve_unobservable(self, snapshot: Snapshot) -> SnapshotEstimate:

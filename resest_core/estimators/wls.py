@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from resest_core.estimators.base import Estimator, Snapshot, SnapshotEstimate, Status
+from resest_core.estimators.base import NO_FIT, Estimator, Snapshot, SnapshotEstimate, Status
 from resest_core.measurement.least_squares import Fit, least_squares, without_bad_data
 
 
@@ -15,11 +15,14 @@ class WeightedLeastSquares(Estimator):
     def solve(self, snapshot: Snapshot) -> SnapshotEstimate:
         fit = self._fit(snapshot)
         score = fit.normalised_residuals(snapshot.rows)
-        alarm = not fit.passes(self.options.false_alarm_rate)
+        flagged, cause = score > self.flag_threshold(snapshot), self._cause(fit)
         status = Status.OK if fit.converged else Status.NOT_CONVERGED
-        return SnapshotEstimate(
-            fit.state, status, score, score > self.flag_threshold(snapshot), alarm
-        )
+        return SnapshotEstimate(fit.state, status, score, flagged, bool(cause), cause=cause)
+
+    def _cause(self, fit: Fit) -> str:
+        if fit.passes(self.options.false_alarm_rate):
+            return ""
+        return "the residuals fail the chi-square test" if fit.converged else NO_FIT
 
     def _fit(self, snapshot: Snapshot) -> Fit:
         start = self.model.grid.base_state
@@ -27,14 +30,18 @@ class WeightedLeastSquares(Estimator):
 
 
 class LargestNormalisedResidual(WeightedLeastSquares):
-    """The same; when the χ² test fails, it raises the alarm and removes meters until it passes."""
+    """The same; when the χ² test fails, it raises the alarm and removes meters until it passes.
+
+    It never removes a trusted meter.
+    """
 
     def solve(self, snapshot: Snapshot) -> SnapshotEstimate:
         rate, first = self.options.false_alarm_rate, self._fit(snapshot)
-        suspect, start = 1.0 - snapshot.virtual, self.model.grid.base_state
+        suspect, start = 1.0 - (snapshot.virtual | snapshot.trusted), self.model.grid.base_state
         fit = without_bad_data(snapshot.rows, snapshot.readings, first, suspect, start, rate)
         removed = fit.weights == 0
         kept = fit.normalised_residuals(snapshot.rows)
         score = np.where(removed, np.abs(fit.residuals) / snapshot.sigma, kept)
         status = Status.OK if fit.converged else Status.NOT_CONVERGED
-        return SnapshotEstimate(fit.state, status, score, removed, not first.passes(rate))
+        cause = self._cause(first)
+        return SnapshotEstimate(fit.state, status, score, removed, bool(cause), cause=cause)

@@ -3,24 +3,31 @@
 import copy
 import json
 import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandapower
 import pandapower.networks
-from scipy.sparse.csgraph import connected_components
+import pandapower.topology
 
-from resest_core.array_types import Arrays, Bools, Floats, Ints
+from resest_core.array_types import Arrays, Floats, Ints
 from resest_core.errors import InputError, listing
-from resest_core.grid.grid import PQ, PV, SIDES, SLACK, Grid
+from resest_core.grid.grid import PQ, PV, SIDES, SLACK, Grid, references
+from resest_core.grid.network import INJECTING, Network
 
 # Their admittance or injection is set by a control law that the meters do not reveal.
 UNSUPPORTED = (
     *("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "xward"),
     *("dcline", "bus_dc", "line_dc", "source_dc", "load_dc", "asymmetric_load", "asymmetric_sgen"),
 )
-INJECTING = ("load", "sgen", "gen", "ext_grid", "storage", "motor", "ward")
 MAX_NODES = 2000  # covariances and gain matrices are dense
+
+
+class _NothingSuppliedError(InputError):
+    """The network has no slack, or no branch that leads away from one."""
 
 
 def named_network(name: str) -> Any:
@@ -43,7 +50,7 @@ def named_network(name: str) -> Any:
 
 def compile_grid(net: Any) -> Grid:
     """Solve the base case of `net`, which is left untouched, and keep what estimation needs."""
-    net = solved_copy(net)
+    given, net = net, solved_copy(net)
     case = net._ppc["internal"]
     n_nodes = len(case["V"])
     lookup = net._pd2ppc_lookups["bus"]
@@ -70,7 +77,7 @@ def compile_grid(net: Any) -> Grid:
         admittance=case["Ybus"].toarray(),
         shunt=(case["bus"][:, 4] + 1j * case["bus"][:, 5]) / net.sn_mva,
         node_type=node_type,
-        reference=_references(case["Ybus"], node_type),
+        reference=references(case["Ybus"], node_type),
         base_voltage=np.array(case["V"]),
         dead=np.array(dead, dtype=str),
         load_node=lookup[loads.bus.to_numpy(np.int64)].astype(np.int64),
@@ -79,8 +86,45 @@ def compile_grid(net: Any) -> Grid:
         source_node=np.concatenate([lookup[s.bus.to_numpy(np.int64)] for s in sources]),
         source_power=np.concatenate([(s.p_mw * s.scaling).to_numpy(float) for s in sources])
         / net.sn_mva,
+        network=Network.of(given).to_json(),
         **ends,
     )
+
+
+def compile_network(network: Network, load_levels: Sequence[float]) -> Grid | Ints:
+    """The grid, with its base case at the first of `load_levels` that has a power flow.
+
+    If no branch is supplied, the result is just the buses that are.
+    """
+    net = copy.deepcopy(_empty_network())
+    net.update(network.tables, sn_mva=network.sn_mva, f_hz=network.f_hz)
+    net["user_pf_options"] = network.options
+    for level in load_levels:
+        for kind in ("load", "sgen", "gen", "storage", "motor"):
+            net[kind] = network.tables[kind].assign(scaling=network.tables[kind].scaling * level)
+        try:
+            grid = compile_grid(net)
+        except _NothingSuppliedError:
+            cut_off = pandapower.topology.unsupplied_buses(net, slacks=_slack_buses(net))
+            return np.setdiff1d(net.bus.index[net.bus.in_service.astype(bool)], list(cut_off))
+        except InputError as error:
+            cause = error.__cause__
+        else:
+            return grid if level == 1 else replace(grid, network=network.to_json())
+    raise InputError(f"the grid has no power flow ({type(cause).__name__}: {cause})")
+
+
+@cache
+def _empty_network() -> Any:
+    return pandapower.create_empty_network(add_stdtypes=False)
+
+
+def _slack_buses(net: Any) -> set[int]:
+    grids, generators = (
+        net[kind][net[kind].in_service.astype(bool)] for kind in ("ext_grid", "gen")
+    )
+    slacks = {*grids.bus, *generators.bus[generators.slack.astype(bool)]}
+    return slacks - set(net.bus.index[~net.bus.in_service.astype(bool)])
 
 
 def solved_copy(net: Any) -> Any:
@@ -98,8 +142,10 @@ def solved_copy(net: Any) -> Any:
             f"the grid has {len(net.bus)} buses and the limit is {MAX_NODES}: reduce it, for "
             "example with pandapower.grid_equivalents"
         )
-    if not (net.ext_grid.in_service.any() or (net.gen.slack & net.gen.in_service).any()):
-        raise InputError("the grid has no slack bus: add an ext_grid, or set slack=True on a gen")
+    if not _slack_buses(net):
+        raise _NothingSuppliedError(
+            "the grid has no slack bus: add an ext_grid, or set slack=True on a gen"
+        )
     net = copy.deepcopy(net)
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -113,7 +159,9 @@ def solved_copy(net: Any) -> Any:
             "until pandapower.runpp(net) converges; pandapower.diagnostic(net) finds most causes"
         ) from error
     if "V" not in net._ppc["internal"]:
-        raise InputError("the grid supplies no bus but the slack: close a switch or add a line")
+        raise _NothingSuppliedError(
+            "the grid supplies no bus but the slack: close a switch or add a line"
+        )
     return net
 
 
@@ -151,15 +199,6 @@ def _branch_ends(net: Any) -> Arrays:
         f"end_{name}": np.array([end[column] for end in ends], dtype=kind)
         for column, (name, kind) in enumerate(kinds.items())
     }
-
-
-def _references(admittance: Any, node_type: Ints) -> Bools:
-    """The first slack of each island. The angles of further slacks are estimated."""
-    _, island = connected_components(abs(admittance), directed=False)
-    slacks = np.flatnonzero(node_type == SLACK)
-    reference = np.zeros(len(node_type), dtype=bool)
-    reference[slacks[np.unique(island[slacks], return_index=True)[1]]] = True
-    return reference
 
 
 def _positions(net: Any, buses: Ints) -> Floats:

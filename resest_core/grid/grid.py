@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from resest_core.array_types import Bools, Complexes, Floats, Ints, Strings
 
@@ -41,6 +44,7 @@ class Grid:
     load_power: Complexes
     source_node: Ints
     source_power: Floats
+    network: str = ""  # a `Network` as JSON; empty in a prior of format 1
 
     @property
     def n_nodes(self) -> int:
@@ -77,6 +81,20 @@ class Grid:
             for index, node in enumerate(self.state_node.tolist())
         ]
 
+    @cached_property
+    def end_branch(self) -> Strings:
+        """The branch of each end, as "line 3"."""
+        return np.array([name.rpartition(" ")[0] for name in self.end_name.tolist()], dtype=str)
+
+    def node_voltages(self, state: Floats) -> Complexes:
+        angles = np.where(self.reference, np.angle(self.base_voltage), state[self.angle_index])
+        return np.asarray(state[self.n_angles :] * np.exp(1j * angles), dtype=complex)
+
+    def end_power(self, voltage: Complexes) -> Complexes:
+        """What flows into each branch end, given the nodes' voltages."""
+        current = self.end_own * voltage[self.end_node] + self.end_mutual * voltage[self.end_other]
+        return voltage[self.end_node] * np.conj(current)
+
     def by_bus(self, values: Floats, at_reference: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """Split (..., states) into the magnitude part and the angle part of each bus."""
         angles = np.empty((*values.shape[:-1], self.n_nodes))
@@ -99,6 +117,15 @@ class Grid:
         voltage[..., inner] = voltage @ follow.T
         angles = np.angle(self.base_voltage) + np.angle(voltage / self.base_voltage)
         return np.concatenate([angles[..., ~self.reference], np.abs(voltage)], axis=-1)
+
+
+def references(admittance: Any, node_type: Ints) -> Bools:
+    """The first slack of each island. The angles of further slacks are estimated."""
+    _, island = connected_components(csr_array(abs(admittance)), directed=False)
+    slacks = np.flatnonzero(node_type == SLACK)
+    reference = np.zeros(len(node_type), dtype=bool)
+    reference[slacks[np.unique(island[slacks], return_index=True)[1]]] = True
+    return reference
 
 
 def total_vector_error(grid: Grid, estimated: Floats, true: Floats) -> Floats:

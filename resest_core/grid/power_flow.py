@@ -64,6 +64,14 @@ class PowerFlow:
             states[interval] = self._newton(setpoints[interval], centre)
         return states
 
+    def solve_or_step(self, setpoints: Floats, start: Floats) -> Floats:
+        """The power flows; one linear step from `start` where there is none."""
+        states = self.solve(setpoints, start)
+        if (lost := np.isnan(states[:, 0])).any():
+            change = setpoints[lost] - self.setpoints(start[None])
+            states[lost] = start + np.linalg.solve(self.jacobian(start), change.T).T
+        return states
+
     def _newton(self, setpoints: Floats, state: Floats) -> Floats:
         shape = len(state), len(state)
         for _ in range(15):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from resest_core.array_types import Floats
-from resest_core.errors import listing
+from resest_core.errors import InputError, ModelMismatchError, UnobservableError, listing
 from resest_core.grid import ac
 from resest_core.identification.history import History
 from resest_core.linalg.statistics import evenly
@@ -21,6 +21,12 @@ _SAMPLE = 60
 class Finding:
     message: str
     serious: bool = False  # the meter list or the export must be fixed
+    error: type[InputError] = ModelMismatchError  # what a serious one is raised as
+
+
+def raise_if_serious(findings: list[Finding]) -> None:
+    if serious := [finding for finding in findings if finding.serious]:
+        raise serious[0].error(". ".join(finding.message for finding in serious))
 
 
 def screened_history(
@@ -30,7 +36,7 @@ def screened_history(
     channels = model.to_channels(readings)
     findings = [*_unused_meters(model), *_blind_spots(model, channels)]
     sample = evenly(len(channels), _SAMPLE)
-    model = _with_shunts_as_read(model, auxiliary.iloc[sample], channels[sample], findings)
+    model = with_shunts_as_read(model, auxiliary.iloc[sample], channels[sample], findings)
     history = History.of(model, auxiliary, channels)
     seen = (
         not unobservable_states(
@@ -45,7 +51,7 @@ def screened_history(
             "no single row has enough meters to determine the state; if meters report at "
             "different moments, round their times to a common step"
         )
-        findings.append(Finding(message, serious=True))
+        findings.append(Finding(message, serious=True, error=UnobservableError))
     return history, findings
 
 
@@ -69,15 +75,16 @@ def _blind_spots(model: MeasurementModel, channels: Floats) -> Iterator[Finding]
             f"{listing(buses_of(model.grid, unseen), 30)}; add P and Q meters at these buses or on "
             "their branches, and at least one voltage meter",
             serious=True,
+            error=UnobservableError,
         )
 
 
-def _with_shunts_as_read(
+def with_shunts_as_read(
     model: MeasurementModel, auxiliary: pd.DataFrame, channels: Floats, findings: list[Finding]
 ) -> MeasurementModel:
     """Let the readings say whether bus meters count the shunts: pandapower does it both ways."""
     flipped = replace(model.meters, counts_shunt=model.meters.element_type == "bus")
-    other = MeasurementModel(model.grid, flipped)
+    other = MeasurementModel(model.grid, flipped, model.strict)
     differs = np.abs(other.base_values - model.base_values) > 0.1 * model.sigma
     if not differs.any():
         return model

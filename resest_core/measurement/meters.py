@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from resest_core.array_types import Bools, Floats, Ints, Strings
-from resest_core.errors import InputError, listing
+from resest_core.errors import BadFileError, InputError, ModelMismatchError, listing
 from resest_core.grid.grid import SIDES, Grid
 
 COLUMNS = ("meter", "measurement_type", "element_type", "element", "side", "std_dev")
+_TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "on", "1", "1.0"), True)
+_TRUTHS |= dict.fromkeys(("false", "f", "no", "n", "off", "0", "0.0"), False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,31 +37,34 @@ class Meters:
 
 def parse_meters(table: pd.DataFrame, grid: Grid, source: str = "meters") -> Meters:
     """Check a table of meters against `grid`. Errors name `source` and the table's index."""
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(f"{source}: give a pandas DataFrame, not {type(table).__name__}")
     table = table.rename(columns=lambda name: str(name).strip().lower())
-    if "side" not in table:
-        table = table.assign(side="")
+    if len(twice := table.columns[table.columns.duplicated()].intersection([*COLUMNS, "trusted"])):
+        raise BadFileError(f"{source}: column {listing(twice)} appears twice; keep one")
+    table = table.assign(**{name: "" for name in ("side", "trusted") if name not in table})
     if missing := [name for name in COLUMNS if name not in table]:
-        raise InputError(
+        raise BadFileError(
             f"{source}: no column {listing(missing)}; a meter list has {', '.join(COLUMNS)}"
         )
     if table.empty:
-        raise InputError(f"{source}: no meters; add one row a meter under the header")
+        raise BadFileError(f"{source}: no meters; add one row a meter under the header")
     places = {*grid.end_name.tolist(), *(f"bus {bus}" for bus in grid.buses)}
     rows, seen = [], {"time"}
-    for label, cells in zip(table.index, table[list(COLUMNS)].to_numpy(object), strict=True):
-        name, quantity, kind, element, side, std_dev = (_text(cell) for cell in cells)
+    for label, *cells in table[[*COLUMNS, "trusted"]].itertuples():
+        name, quantity, kind, element, side, std_dev, trusted = (cell_text(cell) for cell in cells)
         try:
             if not name or name.lower() in seen:
-                raise InputError("each meter needs a name of its own, and not 'time'")
+                raise BadFileError("each meter needs a name of its own, and not 'time'")
             seen.add(name.lower())
             place = _place(quantity.lower(), kind.lower(), element, side.lower(), grid, places)
-            rows.append((name, quantity.lower(), *place, _std_dev(std_dev)))
+            rows.append(
+                (name, quantity.lower(), *place, _std_dev(std_dev), False, _trusted(trusted))
+            )
         except InputError as error:
             where = f"{source}, {table.index.name or 'row'} {label}"
-            raise InputError(f"{where}, meter {name!r}: {error}") from None
-    columns = [np.array(column) for column in zip(*rows, strict=True)]
-    columns.append(np.zeros(len(rows), dtype=bool))
-    return Meters(*columns)
+            raise type(error)(f"{where}, meter {name!r}: {error}") from None
+    return Meters(*(np.array(column) for column in zip(*rows, strict=True)))
 
 
 def full_metering(grid: Grid) -> pd.DataFrame:
@@ -78,51 +83,64 @@ def full_metering(grid: Grid) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=COLUMNS[:-1]).assign(std_dev=1.0)
 
 
-def _text(cell: object) -> str:
+def cell_text(cell: object) -> str:
     return "" if pd.isna(cell) else str(cell).strip()
 
 
-def _number(text: str) -> float:
+def cell_number(text: str) -> float:
     try:
         return float(text)
     except ValueError:
         return float("nan")
 
 
+def cell_truth(text: str) -> bool | None:
+    """None if `text` spells neither true nor false."""
+    return _TRUTHS.get(text.lower())
+
+
+def _trusted(text: str) -> bool:
+    if text and cell_truth(text) is None:
+        raise BadFileError(f"trusted is {text!r}; give true or false, or leave it empty")
+    return bool(cell_truth(text))
+
+
 def _std_dev(text: str) -> float:
-    if not 0 < _number(text) < np.inf:
-        raise InputError(
+    if not 0 < cell_number(text) < np.inf:
+        raise BadFileError(
             f"std_dev is {text or 'empty'}; give the meter's standard deviation, above zero"
         )
-    return _number(text)
+    return cell_number(text)
 
 
 def _place(
     quantity: str, kind: str, element: str, side: str, grid: Grid, places: set[str]
 ) -> tuple[str, int, str]:
     if quantity not in ("p", "q", "v", "va"):
-        raise InputError(f"measurement_type {quantity!r} is not supported; use p, q, v or va")
+        raise BadFileError(f"measurement_type {quantity!r} is not supported; use p, q, v or va")
     if kind not in ("bus", *SIDES):
-        raise InputError(f"element_type {kind!r} is not supported; use bus, line or trafo")
+        raise BadFileError(f"element_type {kind!r} is not supported; use bus, line or trafo")
     if kind != "bus" and quantity in ("v", "va"):
-        raise InputError(f"{quantity} is measured at a bus; set element_type to bus")
-    if not _number(element).is_integer():
-        raise InputError(f"element {element!r} is not an index; give the {kind}'s pandapower index")
-    index = int(_number(element))
+        raise BadFileError(f"{quantity} is measured at a bus; set element_type to bus")
+    if not cell_number(element).is_integer():
+        raise BadFileError(
+            f"element {element!r} is not an index; give the {kind}'s pandapower index"
+        )
+    index = int(cell_number(element))
     if kind == "bus":
         side = ""
     elif side not in SIDES[kind]:
         side = _side_at_bus(f"{kind} {index}", side, grid)
     if f"{kind} {index} {side}".strip() not in places and f"{kind} {index}" not in grid.dead:
-        raise InputError(f"the grid has no {kind} {index}; give an index of net.{kind}")
+        raise ModelMismatchError(f"the grid has no {kind} {index}; give an index of net.{kind}")
     return kind, index, side
 
 
 def _side_at_bus(branch: str, side: str, grid: Grid) -> str:
     """pandapower also lets the side be the index of the bus at that end."""
     sides = SIDES[branch.split()[0]]
-    nodes = grid.bus_node[grid.buses == _number(side)]
+    nodes = grid.bus_node[grid.buses == cell_number(side)]
     for name in sides:
         if np.isin(grid.end_node[grid.end_name == f"{branch} {name}"], nodes).any():
             return name
-    raise InputError(f"side {side!r} is no end of {branch}; use {' or '.join(sides)}")
+    raise ModelMismatchError(f"side {side!r} is no end of {branch}; use {' or '.join(sides)}")

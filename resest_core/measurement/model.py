@@ -10,7 +10,7 @@ from scipy import sparse
 
 from resest_core.array_types import Arrays, Floats
 from resest_core.digests import digest
-from resest_core.errors import InputError, listing
+from resest_core.errors import ModelMismatchError, UnobservableError, listing
 from resest_core.grid import ac, rows
 from resest_core.grid.grid import Grid
 from resest_core.grid.power_flow import PowerFlow
@@ -25,11 +25,13 @@ _GRID = Schema(
     same_names(
         "base_mva buses bus_node bus_injects bus_position admittance shunt node_type reference "
         "base_voltage end_name end_node end_other end_own end_mutual dead load_node load_power "
-        "source_node source_power"
+        "source_node source_power network"
     ),
 )
 _METERS = Schema(
-    Meters, "meters", same_names("name quantity element_type element side std_dev counts_shunt")
+    Meters,
+    "meters",
+    same_names("name quantity element_type element side std_dev counts_shunt trusted"),
 )
 
 
@@ -40,13 +42,18 @@ class MeasurementModel:
     joins are summed, since only their sum is a function of the state. A meter on a dead element
     has no channel. A node where nothing injects and no meter says so gets a `virtual` channel,
     which always reads zero and is never false.
+
+    Injection meters that do not add up to their joined buses' total are an error in a meter list.
+    After a switching they are not: without `strict`, they have no channel.
     """
 
-    def __init__(self, grid: Grid, meters: Meters) -> None:
-        self.grid, self.meters = grid, meters
-        groups = _channels(grid, meters)
+    def __init__(self, grid: Grid, meters: Meters, strict: bool = True) -> None:
+        self.grid, self.meters, self.strict = grid, meters, strict
+        groups = _channels(grid, meters, strict)
         if not groups:
-            raise InputError("every meter is on an element that is out of service or unsupplied")
+            raise UnobservableError(
+                "every meter is on an element that is out of service or unsupplied"
+            )
         zeros = _unmetered_zero_injections(grid, groups)
         ends = {name: index for index, name in enumerate(grid.end_name.tolist())}
         described = [
@@ -115,7 +122,12 @@ class MeasurementModel:
 
     @cached_property
     def fingerprint(self) -> str:
-        return digest(*self.to_arrays().values())
+        """Lakes hold it. So it leaves out the tables, and `trusted` while no meter is."""
+        arrays = self.to_arrays()
+        del arrays["grid.network"]
+        if not arrays["meters.trusted"].any():
+            del arrays["meters.trusted"]
+        return digest(*arrays.values())
 
     def to_arrays(self) -> Arrays:
         return _GRID.write(self.grid) | _METERS.write(self.meters)
@@ -125,7 +137,7 @@ class MeasurementModel:
         return cls(_GRID.read(arrays), _METERS.read(arrays))
 
 
-def _channels(grid: Grid, meters: Meters) -> list[tuple[str, int, list[int]]]:
+def _channels(grid: Grid, meters: Meters, strict: bool) -> list[tuple[str, int, list[int]]]:
     """For each real channel: its quantity, its node (-1 on a branch) and its meters."""
     node_of = dict(zip(grid.buses.tolist(), grid.bus_node.tolist(), strict=True))
     fused = np.bincount(grid.bus_node, minlength=grid.n_nodes) > 1
@@ -137,10 +149,20 @@ def _channels(grid: Grid, meters: Meters) -> list[tuple[str, int, list[int]]]:
             node = node_of[element] if kind == "bus" else -1
             summed = node >= 0 and fused[node] and quantity in ("p", "q")
             groups[quantity, node, -1 if summed else index].append(index)
+    channels = []
     for (quantity, node, single), members in groups.items():
         if single < 0:
-            _check_sum(grid, meters, quantity, node, members)
-    return [(quantity, node, members) for (quantity, node, _), members in groups.items()]
+            if not strict:  # the first meter at each bus serves
+                first = np.unique(meters.element[members], return_index=True)[1]
+                members = [members[place] for place in sorted(first)]
+            try:
+                _check_sum(grid, meters, quantity, node, members)
+            except ModelMismatchError:
+                if strict:
+                    raise
+                continue
+        channels.append((quantity, node, members))
+    return channels
 
 
 def _check_sum(grid: Grid, meters: Meters, quantity: str, node: int, members: list[int]) -> None:
@@ -149,7 +171,7 @@ def _check_sum(grid: Grid, meters: Meters, quantity: str, node: int, members: li
     lacking = sorted(set(grid.buses[joined & grid.bus_injects].tolist()) - set(metered))
     if lacking or len(set(metered)) < len(metered):
         fix = f"add a {quantity} meter at bus {listing(lacking)}" if lacking else "keep one a bus"
-        raise InputError(
+        raise ModelMismatchError(
             f"meter {listing(meters.name[members])}: closed switches join buses "
             f"{listing(grid.buses[joined])}, so only their total {quantity} can be used; "
             f"{fix}, or remove these"

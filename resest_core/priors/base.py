@@ -16,7 +16,26 @@ from resest_core.schema import Schema, same_names
 
 
 class Prior(ABC):
-    """What the meters should read, as a function of time and auxiliary data."""
+    """What the meters should read, as a function of time and auxiliary data.
+
+    Get one from `fit_prior` or `load_prior`, and pass it to `estimate`, `estimate_series`,
+    `predict_readings` or `save_prior`. It holds its grid and its meter list. Of its members, only
+    the attributes below are public.
+
+    Attributes
+    ----------
+    kind : str
+        ``"calibrated"``, or ``"paper"`` for the paper's prior.
+    columns : list of str
+        The auxiliary columns that it uses.
+
+    Examples
+    --------
+    With `prior` from the example of `fit_prior`:
+
+    >>> isinstance(prior, rs.Prior), prior.kind, prior.columns
+    (True, 'calibrated', [])
+    """
 
     kind: ClassVar[str]
     model: MeasurementModel

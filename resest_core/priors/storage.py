@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from resest_core.array_types import Arrays
-from resest_core.errors import InputError
+from resest_core.errors import BadFileError, InputError
 from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.base import Prior
 from resest_core.priors.kinds import PRIORS
 
-FORMAT = 1
+FORMAT = 2  # 1 lacks the network's tables and the meters' `trusted`
 MANIFEST = "prior.json"
 
 
@@ -46,13 +46,13 @@ def to_files(prior: Prior) -> dict[str, bytes]:
 
 
 def from_files(files: Mapping[str, bytes], source: object) -> Prior:
-    damaged = InputError(f"{source}: the saved prior is damaged or incomplete; fit it again")
+    damaged = BadFileError(f"{source}: the saved prior is damaged or incomplete; fit it again")
     if MANIFEST not in files:
-        raise InputError(f"{source}: no {MANIFEST} here; give the folder that `resest fit` wrote")
+        raise BadFileError(f"{source}: no {MANIFEST} here; give the folder that `resest fit` wrote")
     try:
         manifest = json.loads(files[MANIFEST])
         if manifest["format"] > FORMAT:
-            raise InputError(
+            raise BadFileError(
                 f"{source}: the prior has format {manifest['format']}, and this resest reads up "
                 f"to {FORMAT}; upgrade resest"
             )
@@ -69,11 +69,39 @@ def from_files(files: Mapping[str, bytes], source: object) -> Prior:
 
 def read_files(folder: Path) -> dict[str, bytes]:
     paths = [*folder.glob("arrays-*.npz"), *folder.glob(MANIFEST)]
-    return {path.name: path.read_bytes() for path in paths}
+    try:
+        return {path.name: path.read_bytes() for path in paths}
+    except OSError as error:
+        raise BadFileError(
+            f"{error.filename}: cannot be read ({error.strerror}); check its permissions"
+        ) from None
 
 
 def save_prior(prior: Prior, folder: str | Path) -> None:
-    """Write `prior` into `folder`. One that is there stays loadable until this one is whole."""
+    """Write a prior, with its grid and meters, into a folder.
+
+    Parameters
+    ----------
+    prior : Prior
+        From `fit_prior` or `load_prior`.
+    folder : str or Path
+        Made if need be. A prior that is there stays loadable until this one is whole.
+
+    Raises
+    ------
+    OSError
+        If the folder cannot be written.
+
+    Examples
+    --------
+    With `prior` from the example of `fit_prior`:
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     rs.save_prior(prior, folder)
+    ...     sorted(path.suffix for path in pathlib.Path(folder).iterdir())
+    ['.json', '.npz']
+    """
     folder, files = Path(folder), to_files(prior)
     folder.mkdir(parents=True, exist_ok=True)
     for name, data in files.items():
@@ -86,5 +114,31 @@ def save_prior(prior: Prior, folder: str | Path) -> None:
 
 
 def load_prior(folder: str | Path) -> Prior:
-    """Read a folder that `save_prior` or `resest fit` wrote. No code in it is run."""
+    """Read a saved prior. No code in its files is run.
+
+    Parameters
+    ----------
+    folder : str or Path
+        A folder that `save_prior` or `resest fit` wrote, in this release or an earlier one.
+
+    Returns
+    -------
+    Prior
+        The prior, with its grid and meters.
+
+    Raises
+    ------
+    BadFileError
+        If the folder holds no prior, a damaged one, or one from a later release.
+
+    Examples
+    --------
+    With `prior` from the example of `fit_prior`:
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     rs.save_prior(prior, folder)
+    ...     rs.load_prior(folder).kind
+    'calibrated'
+    """
     return from_files(read_files(Path(folder)), folder)

@@ -27,7 +27,21 @@ _BELOW_ONE = 1 - 1e-7  # a constant of exactly 1 guarantees nothing, however it 
 
 @dataclass(frozen=True)
 class Bracket:
-    """A value is known to lie from `lower` to `upper`."""
+    """A value is known to lie from `lower` to `upper`.
+
+    Attributes
+    ----------
+    lower, upper : float
+        The ends, both included.
+    exact : bool
+        Whether they agree, but for rounding.
+
+    Examples
+    --------
+    >>> from resest_core import theory
+    >>> theory.Bracket(0.25, 0.5).exact
+    False
+    """
 
     lower: float
     upper: float
@@ -39,7 +53,21 @@ class Bracket:
 
 @dataclass(frozen=True)
 class Condition:
-    """A sufficient condition, which holds if value < threshold."""
+    """A sufficient condition, which holds if value < threshold.
+
+    Attributes
+    ----------
+    value, threshold : float
+        The two sides of the inequality.
+    holds : bool
+        Whether it holds. If not, nothing follows.
+
+    Examples
+    --------
+    >>> from resest_core import theory
+    >>> theory.Condition(0.4, 0.5).holds
+    True
+    """
 
     value: float
     threshold: float
@@ -50,7 +78,36 @@ class Condition:
 
 
 def decodes_uniquely(matrix: ArrayLike, k: int, *, limit: int = MOST_SUBSETS) -> bool:
-    """Whether every 2k columns of Q₂ᵀ are independent, so that ℓ0 corrects any k errors."""
+    """Whether every 2k columns of Q₂ᵀ are independent, so that ℓ0 corrects any k errors.
+
+    Parameters
+    ----------
+    matrix : array_like, shape (m, n)
+        H, with m > n and full column rank.
+    k : int
+        The number of errors, from 1 to m.
+    limit : int, default 1000000
+        The most subsets of rows to try.
+
+    Returns
+    -------
+    bool
+        Whether any k errors leave x unique.
+
+    Raises
+    ------
+    InputError
+        If the matrix is not tall, finite and of full rank, or another argument does not fit it.
+    TooMuchWork
+        If it would take more than `limit` subsets.
+
+    Examples
+    --------
+    >>> from resest_core import theory
+    >>> H = [[1.0]] * 5  # five meters of one quantity
+    >>> theory.decodes_uniquely(H, 2), theory.decodes_uniquely(H, 3)
+    (True, False)
+    """
     H = coding_matrix(matrix)
     (m, n), Q2 = H.shape, orthogonal_parts(H)[1]
     if 2 * sparsity(k, m) > m - n:
@@ -68,6 +125,36 @@ def restricted_isometry_constant(
 
     Past `limit` subsets it gives a greedy search's best and Gershgorin's bound, or, if `exact`
     is demanded, raises `TooMuchWork`.
+
+    Parameters
+    ----------
+    matrix : array_like, shape (m, n)
+        H, with m > n and full column rank.
+    k : int
+        The number of errors, from 1 to m.
+    exact : bool, default False
+        Whether to refuse, past `limit`, and not to give a bracket.
+    limit : int, default 1000000
+        The most subsets of rows to try.
+
+    Returns
+    -------
+    Bracket
+        Where δₖ lies.
+
+    Raises
+    ------
+    InputError
+        If the matrix is not tall, finite and of full rank, or another argument does not fit it.
+    TooMuchWork
+        If `exact` is set, and it would take more than `limit`.
+
+    Examples
+    --------
+    >>> from resest_core import theory
+    >>> H = [[1.0]] * 5  # five meters of one quantity
+    >>> round(theory.restricted_isometry_constant(H, 2).upper, 6)
+    0.4
     """
     H = coding_matrix(matrix)
     m, Q1 = len(H), orthogonal_parts(H)[0]
@@ -95,6 +182,36 @@ def null_space_constant(
     The exact value takes a linear program for each support and sign pattern. Past `limit` of
     them, the lower end is the best of a local search, and the upper end adds up what single rows
     can carry; or, if `exact` is demanded, it raises `TooMuchWork`.
+
+    Parameters
+    ----------
+    matrix : array_like, shape (m, n)
+        H, with m > n and full column rank.
+    k : int
+        The number of errors, from 1 to m.
+    exact : bool, default False
+        Whether to refuse, past `limit`, and not to give a bracket.
+    limit : int, default 2000
+        The most linear programs to solve for one exact constant.
+
+    Returns
+    -------
+    Bracket
+        Where γₖ lies. It may be infinite.
+
+    Raises
+    ------
+    InputError
+        If the matrix is not tall, finite and of full rank, or another argument does not fit it.
+    TooMuchWork
+        If `exact` is set, and it would take more than `limit`.
+
+    Examples
+    --------
+    >>> from resest_core import theory
+    >>> H = [[1.0]] * 5  # five meters of one quantity
+    >>> round(theory.null_space_constant(H, 1).upper, 6)
+    0.25
     """
     H = coding_matrix(matrix)
     if exact:
@@ -103,7 +220,32 @@ def null_space_constant(
 
 
 def correctable_errors(matrix: ArrayLike, *, limit: int = MOST_PROGRAMS) -> Bracket:
-    """The largest k with γₖ < 1. ℓ1 is sure of `lower` errors, and `upper` + 1 can defeat it."""
+    """The largest k with γₖ < 1. ℓ1 is sure of `lower` errors, and `upper` + 1 can defeat it.
+
+    Parameters
+    ----------
+    matrix : array_like, shape (m, n)
+        H, with m > n and full column rank.
+    limit : int, default 2000
+        The most linear programs to solve for one exact constant.
+
+    Returns
+    -------
+    Bracket
+        Where that k lies.
+
+    Raises
+    ------
+    InputError
+        If the matrix is not tall, finite and of full rank, or another argument does not fit it.
+
+    Examples
+    --------
+    >>> from resest_core import theory
+    >>> H = [[1.0]] * 5  # five meters of one quantity
+    >>> theory.correctable_errors(H)
+    Bracket(lower=2, upper=2)
+    """
     return NullSpace(coding_matrix(matrix)).correctable(limit)
 
 
@@ -113,6 +255,36 @@ def submatrix_condition(
     """The paper's first sufficient condition for γₖ < 1: ‖Q₁_T‖_q < ½ k^(1/q − 1) for all |T| ≤ k.
 
     For q > 2 the value is Riesz and Thorin's upper bound on the norm, so `holds` stays safe.
+
+    Parameters
+    ----------
+    matrix : array_like, shape (m, n)
+        H, with m > n and full column rank.
+    k : int
+        The number of errors, from 1 to m.
+    q : float, default 2
+        The norm, at least 2.
+    limit : int, default 1000000
+        The most subsets of rows to try.
+
+    Returns
+    -------
+    Condition
+        The largest norm, and its threshold.
+
+    Raises
+    ------
+    InputError
+        If the matrix is not tall, finite and of full rank, or another argument does not fit it.
+    TooMuchWork
+        If it would take more than `limit` subsets.
+
+    Examples
+    --------
+    >>> from resest_core import theory
+    >>> H = [[1.0]] * 5  # five meters of one quantity
+    >>> theory.submatrix_condition(H, 1).holds
+    True
     """
     H = coding_matrix(matrix)
     if not q >= 2:
@@ -123,7 +295,32 @@ def submatrix_condition(
 
 
 def row_norm_condition(matrix: ArrayLike, k: int) -> Condition:
-    """The second: the k largest of the rows' ∞-norms in Q₁ sum to less than 1/(2√n)."""
+    """The second: the k largest of the rows' ∞-norms in Q₁ sum to less than 1/(2√n).
+
+    Parameters
+    ----------
+    matrix : array_like, shape (m, n)
+        H, with m > n and full column rank.
+    k : int
+        The number of errors, from 1 to m.
+
+    Returns
+    -------
+    Condition
+        The sum, and its threshold.
+
+    Raises
+    ------
+    InputError
+        If the matrix is not tall, finite and of full rank, or another argument does not fit it.
+
+    Examples
+    --------
+    >>> from resest_core import theory
+    >>> H = [[1.0]] * 5  # five meters of one quantity
+    >>> theory.row_norm_condition(H, 1).holds, theory.row_norm_condition(H, 2).holds
+    (True, False)
+    """
     H = coding_matrix(matrix)
     largest = np.sort(np.abs(orthogonal_parts(H)[0]).max(axis=1))[-sparsity(k, len(H)) :]
     return Condition(float(largest.sum()), 0.5 / H.shape[1] ** 0.5)

@@ -22,6 +22,34 @@ def decode_l0(matrix: ArrayLike, readings: ArrayLike, *, limit: int = MOST_SUBSE
     """argmin ‖y − Hx‖₀, by trying every support of e in order of size.
 
     Raises `TooMuchWork` before a size whose supports would bring the count over `limit`.
+
+    Parameters
+    ----------
+    matrix : array_like, shape (m, n)
+        H, with m > n and full column rank.
+    readings : array_like, shape (m,)
+        y.
+    limit : int, default 1000000
+        The most subsets of rows to try.
+
+    Returns
+    -------
+    numpy.ndarray, shape (n,)
+        The estimate of x.
+
+    Raises
+    ------
+    InputError
+        If the matrix is not tall, finite and of full rank, or another argument does not fit it.
+    TooMuchWork
+        If it would take more than `limit` subsets.
+
+    Examples
+    --------
+    >>> from resest_core import theory
+    >>> H = [[1.0]] * 5  # five meters of one quantity
+    >>> theory.decode_l0(H, [3, 3, 3, 9, -4]).round(6)
+    array([3.])
     """
     H = coding_matrix(matrix)
     (m, n), y, Q2 = H.shape, vector(readings, len(H), "readings"), orthogonal_parts(H)[1]
@@ -40,7 +68,34 @@ def decode_l0(matrix: ArrayLike, readings: ArrayLike, *, limit: int = MOST_SUBSE
 
 
 def decode_l1(matrix: ArrayLike, readings: ArrayLike) -> Floats:
-    """argmin ‖y − Hx‖₁."""
+    """argmin ‖y − Hx‖₁.
+
+    Parameters
+    ----------
+    matrix : array_like, shape (m, n)
+        H, with m > n and full column rank.
+    readings : array_like, shape (m,)
+        y.
+
+    Returns
+    -------
+    numpy.ndarray, shape (n,)
+        The estimate of x.
+
+    Raises
+    ------
+    InputError
+        If the matrix is not tall, finite and of full rank, or another argument does not fit it.
+    ArithmeticError
+        If the solver fails, as on a badly scaled matrix.
+
+    Examples
+    --------
+    >>> from resest_core import theory
+    >>> H = [[1.0]] * 5  # five meters of one quantity
+    >>> theory.decode_l1(H, [3, 3, 3, 9, -4]).round(6)
+    array([3.])
+    """
     H = coding_matrix(matrix)
     x = cp.Variable(H.shape[1])
     _minimise(cp.norm1(vector(readings, len(H), "readings") - H @ x), [])
@@ -48,7 +103,34 @@ def decode_l1(matrix: ArrayLike, readings: ArrayLike) -> Floats:
 
 
 def decode_l1_parity(matrix: ArrayLike, readings: ArrayLike) -> Floats:
-    """The same through Q₂: ê = argmin ‖e‖₁ subject to Q₂ᵀ(y − e) = 0, and x = R₁⁻¹Q₁ᵀ(y − ê)."""
+    """The same through Q₂: ê = argmin ‖e‖₁ subject to Q₂ᵀ(y − e) = 0, and x = R₁⁻¹Q₁ᵀ(y − ê).
+
+    Parameters
+    ----------
+    matrix : array_like, shape (m, n)
+        H, with m > n and full column rank.
+    readings : array_like, shape (m,)
+        y.
+
+    Returns
+    -------
+    numpy.ndarray, shape (n,)
+        The estimate of x.
+
+    Raises
+    ------
+    InputError
+        If the matrix is not tall, finite and of full rank, or another argument does not fit it.
+    ArithmeticError
+        If the solver fails, as on a badly scaled matrix.
+
+    Examples
+    --------
+    >>> from resest_core import theory
+    >>> H = [[1.0]] * 5  # five meters of one quantity
+    >>> theory.decode_l1_parity(H, [3, 3, 3, 9, -4]).round(6)
+    array([3.])
+    """
     H = coding_matrix(matrix)
     y, e = vector(readings, len(H), "readings"), cp.Variable(len(H))
     _minimise(cp.norm1(e), [orthogonal_parts(H)[1].T @ (y - e) == 0])
@@ -67,6 +149,40 @@ def decode_with_prior(
     """argmin ‖y − Hx‖₁ subject to ‖(Hx − centre) / scale‖ ≤ radius, in the given `norm`.
 
     The 1-norm ball is the prior set of the paper's main theorem; the 2-norm gives an ellipsoid.
+
+    Parameters
+    ----------
+    matrix : array_like, shape (m, n)
+        H, with m > n and full column rank.
+    readings : array_like, shape (m,)
+        y.
+    centre : array_like, shape (m,)
+        What the prior expects of Hx.
+    radius : float
+        The prior set's radius, at least 0.
+    norm : float, default 1
+        Its norm, at least 1.
+    scale : array_like, shape (m,), optional
+        Its width in each row, above 0. The default is 1.
+
+    Returns
+    -------
+    numpy.ndarray, shape (n,)
+        The estimate of x.
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid, or the prior set holds no Hx.
+    ArithmeticError
+        If the solver fails, as on a badly scaled matrix.
+
+    Examples
+    --------
+    >>> from resest_core import theory
+    >>> H = [[1.0]] * 5  # five meters of one quantity
+    >>> theory.decode_with_prior(H, [3, 3, 9, 9, 9], centre=[3] * 5, radius=0.5).round(6)
+    array([3.1])
     """
     H = coding_matrix(matrix)
     m, x = len(H), cp.Variable(H.shape[1])

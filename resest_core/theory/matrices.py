@@ -14,7 +14,17 @@ MOST_SUBSETS = 1_000_000
 
 
 class TooMuchWork(InputError):
-    """An exact answer would take more cases than the limit allows."""
+    """An exact answer would take more cases than the limit allows.
+
+    Examples
+    --------
+    >>> from resest_core import theory
+    >>> try:
+    ...     theory.decodes_uniquely([[1.0]] * 5, 1, limit=3)
+    ... except theory.TooMuchWork as error:
+    ...     print(str(error).partition(";")[0])
+    this needs 10 subsets of 2 rows out of 5, and the limit is 3
+    """
 
 
 def coding_matrix(matrix: ArrayLike) -> Floats:

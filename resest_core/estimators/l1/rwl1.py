@@ -3,7 +3,7 @@
 import numpy as np
 
 from resest_core.array_types import Floats
-from resest_core.estimators.base import Estimator, Snapshot, SnapshotEstimate, Status
+from resest_core.estimators.base import NO_FIT, Estimator, Snapshot, SnapshotEstimate, Status
 from resest_core.estimators.l1.program import Program, solve_fast
 from resest_core.grid import ac
 from resest_core.linalg.statistics import chi_square
@@ -60,10 +60,18 @@ class ReweightedL1(Estimator):
         score = np.abs(snapshot.readings - ac.linearise(snapshot.rows, state)[0]) / snapshot.sigma
         # ε may put its whole ellipsoid on a few channels, which moves the fit of honest ones.
         flagged = (score > self.flag_threshold(snapshot) + 1) & ~snapshot.virtual
-        alarm = bool(flagged.any()) or status.failed
+        cause = "a residual is too large for its meter's noise" if flagged.any() else ""
+        cause = NO_FIT if status.failed else cause
         bound = program.error_bound(step) if self.uses_prior else None
         return SnapshotEstimate(
-            state, status, score, flagged, alarm, bound=bound, handovers=handovers
+            state,
+            status,
+            score,
+            flagged,
+            bool(cause),
+            bound=bound,
+            handovers=handovers,
+            cause=cause,
         )
 
     def _program(self, snapshot: Snapshot, state: Floats, weights: Floats) -> Program:

@@ -78,7 +78,7 @@ class CalibratedPrior(Prior):
         ]
         linear = Linearisation(model, typical)
         fit = fit_trend(features, inputs, times, setpoints, np.sqrt(np.diag(linear.noise())))
-        expected = model.measure(_states(model, fit.predicted, typical))
+        expected = model.measure(model.power_flow.solve_or_step(fit.predicted, typical))
         covariance, calibration = calibrate(
             linear,
             setpoints[fit.rows] - fit.predicted,
@@ -116,7 +116,7 @@ class CalibratedPrior(Prior):
             known = np.concatenate([calendar[t], inputs[t, ~missing[t]]])
             inputs[t, missing[t]] = known @ variants[t].inference
         setpoints = self.trend(self.features(inputs, times), seconds_of(times))
-        states = _states(model, setpoints, training.typical_state)
+        states = model.power_flow.solve_or_step(setpoints, training.typical_state)
         setpoints, mean = model.power_flow.setpoints(states), model.measure(states)
         variance = spread[:, None] * np.array([variant.channel_variance for variant in variants])
         deviation = np.sqrt(variance + model.sigma**2)
@@ -191,13 +191,3 @@ def _knees(values: Floats) -> Floats:
     """Compress heavy-tailed columns, such as prices. Loads stay linear, and so extrapolate."""
     distance = np.abs(values - np.median(values, axis=0))
     return np.where(distance.max(axis=0) > 10 * np.median(distance, axis=0), 3.0, 100.0)
-
-
-def _states(model: MeasurementModel, setpoints: Floats, typical: Floats) -> Floats:
-    """The power flows; one linear step from `typical` where there is none."""
-    flow = model.power_flow
-    states = flow.solve(setpoints, typical)
-    if (lost := np.isnan(states[:, 0])).any():
-        change = setpoints[lost] - flow.setpoints(typical[None])
-        states[lost] = typical + np.linalg.solve(flow.jacobian(typical), change.T).T
-    return states

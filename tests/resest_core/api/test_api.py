@@ -35,7 +35,7 @@ def test_one_call_fills_the_net_and_returns_the_flagged(export, fitted):
     flagged = rs.estimate(net, fitted, readings.name, export.auxiliary)
     assert np.abs(voltages(net.res_bus_est) / export.truth[0] - 1).max() < 0.01
     assert len(set(flagged.index) ^ set(np.flatnonzero(export.false[0]))) <= 3
-    assert flagged.attrs == {"status": "ok", "alarm": True}
+    assert (flagged.attrs["status"], flagged.attrs["alarm"]) == ("ok", True)
     clean = export.clean.iloc[HISTORY]
     np.testing.assert_allclose(net.res_bus_est.q_mvar, clean.filter(regex=r"^q_\d"), atol=2)
     np.testing.assert_allclose(net.res_line_est.p_from_mw, clean.filter(regex="^p_line"), atol=5)
@@ -130,13 +130,6 @@ def test_predicted_readings_are_in_the_meters_units(export, fitted):
         like="_std"
     ).to_numpy()
     assert 0.6 < scores.to_numpy().std() < 1.4
-
-
-def test_a_net_that_is_switched_differently_is_refused(export, fitted):
-    net = with_measurements(pn.case_ieee30(), export.meters, export.clean.iloc[0].to_numpy())
-    net.line.loc[4, "in_service"] = False
-    with pytest.raises(rs.InputError, match="line 4 is switched differently"):
-        rs.estimate(net, fitted, export.clean.index[0])
 
 
 def test_times_that_are_too_close_or_not_shared_are_named(export):

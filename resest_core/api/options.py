@@ -1,0 +1,15 @@
+"""Check the estimator's options that a caller may set."""
+
+from numbers import Real
+
+from resest_core.errors import InputError
+from resest_core.estimators.base import EstimatorOptions
+
+
+def checked_options(false_alarm_rate: float, tau: float, events: str) -> EstimatorOptions:
+    for name, value in (("false_alarm_rate", false_alarm_rate), ("tau", tau)):
+        if not (isinstance(value, Real) and 0 < value < 1):
+            raise InputError(f"{name} is {value!r}; give a probability above 0 and below 1")
+    if not (isinstance(events, str) and events in ("believe", "doubt")):
+        raise InputError(f"events is {events!r}; give 'believe' or 'doubt'")
+    return EstimatorOptions(tau=float(tau), false_alarm_rate=float(false_alarm_rate), events=events)

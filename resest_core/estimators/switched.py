@@ -1,0 +1,186 @@
+"""Estimate each interval on the topology that stood then, and lay the results out together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from resest_core.array_types import Arrays, Bools, Floats, Ints
+from resest_core.estimators.base import Estimator, EstimatorOptions, Status
+from resest_core.estimators.batch import EstimateBatch
+from resest_core.estimators.reported_events import reported_events
+from resest_core.grid.switching import Switching
+from resest_core.measurement.model import MeasurementModel
+from resest_core.measurement.topology import Topology, topologies
+from resest_core.priors.prediction import PriorPrediction
+from resest_core.priors.switched import switched_predictions
+
+
+@dataclass(frozen=True, eq=False)
+class Period:
+    """The intervals in which one topology stood. `results` is None if it has no model."""
+
+    topology: Topology
+    rows: Ints
+    results: EstimateBatch | None
+
+
+@dataclass(frozen=True, eq=False)
+class SwitchedBatch(EstimateBatch):
+    """Results on the reference model's states and channels, with NaN for what was not supplied.
+
+    Where a switching splits a node or a channel, these arrays hold one of its parts. `by_bus` and
+    `by_meter` are exact, since they are taken from each period's own results.
+    """
+
+    periods: Sequence[Period]
+    buses: Ints  # those that `by_bus` has rows for
+    live: Bools  # the meters that `by_meter` has rows for
+
+    def with_all_energised(self) -> "SwitchedBatch":
+        """With rows, too, for the buses and meters that are dead on the reference grid only."""
+        supplied = [period.topology.supplied for period in self.periods]
+        live = [period.results.model.live for period in self.periods if period.results]
+        return replace(
+            self,
+            buses=np.unique(np.concatenate([self.buses, *supplied])),
+            live=np.any([self.live, *live], axis=0),
+        )
+
+    def by_bus(self) -> Arrays:
+        shape = len(self.status), len(self.buses)
+        columns: Arrays = {name: np.full(shape, np.nan) for name in ("vm_pu", "va_degree")}
+        columns["bus"] = np.tile(self.buses, (len(self.status), 1))
+        columns["status"] = np.full(shape, str(Status.UNSUPPLIED), dtype=object)
+        for name in ("vm_std_pu", "va_std_degree", "vm_bound_pu", "va_bound_degree"):
+            columns[name] = np.full(shape, np.nan)
+        for period in self.periods:
+            supplied = period.topology.supplied
+            _, here, there = np.intersect1d(self.buses, supplied, return_indices=True)
+            cells = np.ix_(period.rows, here)
+            columns["status"][cells] = str(Status.UNOBSERVABLE)
+            for name, column in period.results.by_bus().items() if period.results else ():
+                columns[name][cells] = column.reshape(len(period.rows), -1)[:, there]
+        return {name: column.ravel() for name, column in columns.items()}
+
+    def by_meter(self) -> Arrays:
+        names, size = self.model.meters.name[self.live].astype(object), len(self.status)
+        return {
+            "meter": np.tile(names, size),
+            "flagged": _by_meter(self.periods, "flagged", False)[:, self.live].ravel(),
+            "score": _by_meter(self.periods, "score", np.nan)[:, self.live].ravel(),
+        }
+
+
+def estimate_switched(
+    model: MeasurementModel,
+    method: type[Estimator],
+    options: EstimatorOptions,
+    readings: Floats,
+    predictions: Sequence[PriorPrediction | None],
+    seconds: Floats | Ints,
+    switching: Switching | None,
+) -> EstimateBatch:
+    """Estimate from (intervals, meters) `readings`, in the meters' units.
+
+    `predictions` are the prior's on `model`, the reference. The result is a `SwitchedBatch` if
+    some interval has another topology.
+    """
+    periods = []
+    for topology, rows in topologies(model, switching, seconds):
+        given = [predictions[row] for row in rows]
+        results = estimate_on(topology, method, options, readings[rows], given, seconds[rows])
+        if results and len(rows) == len(seconds) and not topology.changes:
+            return results
+        periods.append(Period(topology, rows, results))
+    return _together(model, periods, len(seconds))
+
+
+def estimate_on(
+    topology: Topology,
+    method: type[Estimator],
+    options: EstimatorOptions,
+    readings: Floats,
+    predictions: Sequence[Any],
+    seconds: Floats | Ints,
+) -> EstimateBatch | None:
+    """Results on the topology's own model. Its reported events come first among the events."""
+    if (model := topology.model) is None:
+        return None
+    if method.uses_prior and model is not topology.reference:
+        predictions = switched_predictions(topology.reference, model, predictions)
+    whole_seconds = np.floor(seconds).astype(np.int64)
+    found = method(model, options).run(model.to_channels(readings), predictions, whole_seconds)
+    results, reported = EstimateBatch.of(model, found), reported_events(topology)
+    return replace(results, events=[reported + events for events in results.events])
+
+
+def _together(model: MeasurementModel, periods: list[Period], size: int) -> SwitchedBatch:
+    def gathered(name: str, absent: Any) -> list[Any]:
+        column = [absent] * size
+        for period in periods:
+            for at, row in enumerate(period.rows if period.results else ()):
+                column[row] = getattr(period.results, name)[at]
+        return column
+
+    def by_channel(name: str, absent: Any) -> np.ndarray:
+        values = np.full((size, model.n_channels), absent)
+        values[:, model.channel[model.live]] = _by_meter(periods, name, absent)[:, model.live]
+        return values
+
+    status, events = gathered("status", str(Status.UNSUPPLIED)), gathered("events", ())
+    for period in periods:
+        if period.results is None:
+            reported = reported_events(period.topology)
+            for row in period.rows:
+                events[row] = reported
+                if period.topology.grid:  # it is supplied, but has no meter left
+                    status[row] = str(Status.UNOBSERVABLE)
+    return SwitchedBatch(
+        model=model,
+        states=_by_state(periods, "states", np.nan),
+        deviations=_by_state(periods, "deviations", np.nan),
+        bounds=_by_state(periods, "bounds", np.nan),
+        unobserved=_by_state(periods, "unobserved", False),
+        status=np.array(status),
+        failed=np.array(gathered("failed", True)),
+        alarm=np.array(gathered("alarm", False)),
+        score=by_channel("score", np.nan),
+        flagged=by_channel("flagged", False),
+        handovers=sum(period.results.handovers for period in periods if period.results),
+        cause=np.array(gathered("cause", "")),
+        events=events,
+        periods=periods,
+        buses=model.grid.buses,
+        live=model.live,
+    )
+
+
+def _by_meter(periods: Sequence[Period], name: str, absent: Any) -> np.ndarray:
+    """(intervals, meters), from each period's values by channel."""
+    size, meters = sum(len(p.rows) for p in periods), periods[0].topology.reference.meters
+    values = np.full((size, len(meters)), absent)
+    for period in periods:
+        if period.results:
+            own, found = period.results.model, getattr(period.results, name)
+            values[np.ix_(period.rows, own.live)] = found[:, own.channel[own.live]]
+    return values
+
+
+def _by_state(periods: Sequence[Period], name: str, absent: Any) -> np.ndarray:
+    """(intervals, the reference's states). A node with no bus is left absent."""
+    size, grid = sum(len(p.rows) for p in periods), periods[0].topology.reference.grid
+    values = np.full((size, grid.n_states), absent)
+    for period in periods:
+        if not period.results:
+            continue
+        own = period.results.model.grid
+        _, here, there = np.intersect1d(grid.buses, own.buses, return_indices=True)
+        fixed = np.angle(own.base_voltage) if name == "states" else 0.0
+        magnitudes, angles = own.by_bus(getattr(period.results, name).astype(float), fixed)
+        nodes = grid.bus_node[here]
+        free = ~grid.reference[nodes]
+        values[np.ix_(period.rows, grid.n_angles + nodes)] = magnitudes[:, there]
+        values[np.ix_(period.rows, grid.angle_index[nodes[free]])] = angles[:, there[free]]
+    return values

@@ -1,0 +1,88 @@
+"""A prior's predictions, carried to another topology than the one that it was fitted on."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from resest_core.array_types import Floats
+from resest_core.grid.setpoint_map import SetpointMap
+from resest_core.measurement.model import MeasurementModel
+from resest_core.measurement.observability import unobservable_states
+from resest_core.priors.calibration import Linearisation
+from resest_core.priors.prediction import LEVELS, PriorCovariance, PriorPrediction
+
+_FLOOR = 0.1  # as in calibration: nothing is known better than this share of the meters' noise
+
+
+def switched_predictions(
+    fitted: MeasurementModel, model: MeasurementModel, predictions: Sequence[PriorPrediction]
+) -> list[PriorPrediction]:
+    """Loads and dispatch outlive a switching: map the set-points, and solve the new power flow."""
+    mapping, flow = SetpointMap.between(fitted.grid, model.grid), model.power_flow
+    if not mapping.altered.any() and _same_equations(fitted, model):
+        return list(predictions)
+    setpoints = mapping(np.array([prediction.setpoints for prediction in predictions]))
+    states = flow.solve_or_step(setpoints, model.grid.base_state)
+    mean, linear = model.measure(states), Linearisation(model, model.grid.base_state)
+    carried = {}
+    for errors in {prediction.errors for prediction in predictions}:
+        mapped = _errors(errors, mapping, fitted, linear)
+        carried[errors] = mapped, linear.to_channels(mapped.covariance)
+    return [
+        replace(
+            prediction,
+            state=states[t],
+            setpoints=setpoints[t],
+            errors=carried[prediction.errors][0],
+            mean=mean[t],
+            deviation=np.sqrt(prediction.spread * carried[prediction.errors][1] + model.sigma**2),
+        )
+        for t, prediction in enumerate(predictions)
+    ]
+
+
+def _same_equations(fitted: MeasurementModel, model: MeasurementModel) -> bool:
+    """But for the angles that are not fixed, which are only a base case's."""
+    pairs = [(fitted.rows, model.rows), (fitted.power_flow.rows, model.power_flow.rows)]
+    old, new = (np.angle(m.grid.base_voltage[m.grid.reference]) for m in (fitted, model))
+    return all(
+        np.array_equal(a, b)
+        for before, after in pairs
+        for a, b in zip(before[:-1], after[:-1], strict=True)
+    ) and np.allclose(old, new)
+
+
+def _errors(
+    errors: PriorCovariance, mapping: SetpointMap, fitted: MeasurementModel, linear: Linearisation
+) -> PriorCovariance:
+    model, old, altered = linear.model, errors.calibration, mapping.altered
+    if unobservable_states(model.rows, model.grid.base_state).any():  # least squares has no noise
+        noise = mapping.covariance(errors.noise) + np.diag(altered * errors.noise.diagonal().mean())
+    else:
+        noise = linear.noise()
+    covariance = mapping.covariance(errors.covariance) + np.diag(
+        _FLOOR * altered * noise.diagonal()
+    )
+    states = fitted.grid.n_states, model.grid.n_states
+    # The history shows how suddenly a whole node's power changes, but not a part's.
+    jumps = len(old.jump) > 0 and not altered.any()
+    calibration = replace(
+        old,
+        meter_distance=_resized(old.meter_distance, fitted.n_channels, model.n_channels),
+        state_distance=_resized(old.state_distance, *states),
+        apparent_distance=_resized(old.apparent_distance, *states),
+        jump=old.jump if jumps else np.zeros(0),
+        jump_covariance=(
+            mapping.covariance(old.jump_covariance - errors.noise) + noise if jumps else np.zeros(0)
+        ),
+    )
+    return PriorCovariance(covariance, noise, np.diag(linear.to_states(covariance)), calibration)
+
+
+def _resized(quantiles: Floats, before: int, after: int) -> Floats:
+    """A squared distance's quantiles in another dimension: they keep their ratio to χ²'s."""
+    if not len(quantiles):
+        return quantiles
+    return quantiles * chdtri(after, 1 - LEVELS) / chdtri(before, 1 - LEVELS)
