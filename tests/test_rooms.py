@@ -56,8 +56,9 @@ def test_released_parameters_stay(name):
 
 
 def test_nothing_is_exported_without_a_promise():
-    errors = {"InputError", "InputWarning"}
-    assert {*resest_core.__all__, *resest.flows.__all__} == set(PROMISED) | errors
+    errors = {"InputError", "BadFileError", "ModelMismatchError", "UnobservableError"}
+    classes = errors | {"InputWarning", "Prior", "Estimates"}
+    assert {*resest_core.__all__, *resest.flows.__all__} == set(PROMISED) | classes
 
 
 @pytest.mark.parametrize("name", ["nightly", "ingest", "train", "replay", "backfill"])

@@ -80,11 +80,15 @@ def events_table(results: EstimateBatch, times: pd.DatetimeIndex) -> pd.DataFram
 
 
 def warn_of_unobserved(results: EstimateBatch) -> None:
-    if results.unobserved.any():
-        buses = listing(buses_of(results.model.grid, results.unobserved.sum(axis=0) > 0), 30)
-        carried = not results.failed[results.unobserved.any(axis=1)].any()
+    parts = [results]
+    if isinstance(results, SwitchedBatch):
+        parts = [period.results for period in results.periods if period.results]
+    if times := sum(part.unobserved.any(axis=1).sum() for part in parts):
+        unseen = [buses_of(part.model.grid, part.unobserved.sum(axis=0) > 0) for part in parts]
+        buses = listing(np.unique(np.concatenate(unseen)), 30)
+        carried = not any(part.failed[part.unobserved.any(axis=1)].any() for part in parts)
         warnings.warn(
-            f"unobservable: at {results.unobserved.any(axis=1).sum()} of {len(results.status)} "
+            f"unobservable: at {times} of {len(results.status)} "
             f"times no reporting meter determines bus {buses}; "
             + ("the prior carries them" if carried else "restore meters, or use bayes"),
             InputWarning,

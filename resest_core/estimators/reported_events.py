@@ -7,7 +7,7 @@ import numpy as np
 
 from resest_core.estimators.base import Event
 from resest_core.grid.grid import SIDES, Grid
-from resest_core.grid.network import INJECTING, Network, network_from_json
+from resest_core.grid.network import Network, network_from_json
 from resest_core.grid.setpoint_map import paired_injections
 from resest_core.measurement.topology import Topology
 
@@ -26,9 +26,8 @@ def reported_events(topology: Topology) -> tuple[Event, ...]:
     out = after.outages() if after else {change[:2] for change in topology.changes}
     found = [*_outages(fitted, before, out), *(_taps(fitted, grid) if grid else ())]
     if before and after:
-        kinds = (*INJECTING, "shunt")
         found += _three_winding_taps(before, after)
-        found += _injections(before.consumption(kinds), after.consumption(kinds))
+        found += _injections(before.consumption, after.consumption)
     elif grid and after:  # the fitted grid has no tables, so only its loads and sources are known
         same = {min(buses) for buses in _joined_buses(fitted) & _joined_buses(grid)}
         old, new = (

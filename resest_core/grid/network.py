@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -85,10 +85,11 @@ class Network:
             out.add((_SWITCHED[row.et], row.element) if on_branch else ("switch", row.Index))
         return out
 
-    def consumption(self, kinds: Iterable[str]) -> dict[tuple[str, int, int], complex]:
+    @cached_property
+    def consumption(self) -> dict[tuple[str, int, int], complex]:
         """The base-case MVA that each element in service takes, by its kind, index and bus."""
         found = {}
-        for kind in kinds:
+        for kind in (*INJECTING, "shunt"):
             if len(table := self.tables[kind]):
                 table = table[table.in_service.astype(bool)]
                 power = np.nan_to_num(np.asarray(_consumption(kind, table), dtype=complex))
@@ -97,7 +98,7 @@ class Network:
         return found
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def network_from_json(text: str) -> Network:
     stored = json.loads(text)
     tables = {name: _read(table) for name, table in stored["tables"].items() if name in _TABLES}
@@ -130,10 +131,12 @@ def _written(table: pd.DataFrame) -> dict[str, Any]:
         if name not in _WORDS:
             cells = [None if isinstance(cell, str) else cell for cell in cells]
         kind = column.dtype.kind
-        if None in cells and kind != "f":  # pandas' nullable types
+        if kind == "O" and name not in _WORDS and all(type(c) in (int, float) for c in column):
+            kind = "f"  # so that NaN does not come back as None
+        elif None in cells and kind != "f":  # pandas' nullable types
             kind = "f" if kind in "iu" else "O"
         columns[str(name)] = {"kind": kind, "cells": cells}
-    return {"index": [int(label) for label in table.index], "columns": columns}
+    return {"index": [_plain(label) for label in table.index], "columns": columns}
 
 
 def _read(stored: dict[str, Any]) -> pd.DataFrame:
@@ -141,4 +144,4 @@ def _read(stored: dict[str, Any]) -> pd.DataFrame:
         name: np.array(column["cells"], dtype=_DTYPES.get(column["kind"], object))
         for name, column in stored["columns"].items()
     }
-    return pd.DataFrame(columns, pd.Index(stored["index"], dtype="int64"))
+    return pd.DataFrame(columns, stored["index"] or pd.Index([], dtype="int64"))

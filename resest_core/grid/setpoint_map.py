@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from resest_core.array_types import Bools, Floats
 from resest_core.grid.grid import PQ, SLACK, Grid
-from resest_core.grid.network import INJECTING, network_from_json
+from resest_core.grid.network import network_from_json
 
 # Standard deviations. None is tuned: each is what a base case can be trusted to. A load swings
 # by about 30% around its daily mean, and an element that was never seen running is given 50%.
@@ -105,9 +105,8 @@ def _named(grid: Grid, from_tables: bool) -> Injections:
     node_of = dict(zip(grid.buses.tolist(), grid.bus_node.tolist(), strict=True))
     found: Injections = {("bus", 0, bus): (node, 0j) for bus, node in node_of.items()}
     if from_tables:
-        kinds = [kind for kind in INJECTING if kind != "ext_grid"]
-        for key, mva in network_from_json(grid.network).consumption(kinds).items():
-            if key[2] in node_of:
+        for key, mva in network_from_json(grid.network).consumption.items():
+            if key[2] in node_of and key[0] not in ("ext_grid", "shunt"):  # no set-point has these
                 found[key] = node_of[key[2]], mva / grid.base_mva
     return found
 

@@ -54,11 +54,11 @@ def switched_history(
     kept = solved & exact
     if kept.sum() < max(_ENOUGH, solved.sum() / 2):
         kept = solved
-    findings += _losses(solved, exact, kept)
     if kept.sum() < min(_ENOUGH, len(kept) / 2) and models:  # the cause shows on their own grid
         own, rows = models[0]
         found = screened_history(own, auxiliary.iloc[rows], readings[rows])[1]
         findings += [finding for finding in found if finding.serious]
+    findings += _losses(solved, exact, kept)
     if not kept.any():
         nothing = np.zeros((0, model.n_channels)), np.zeros((0, model.grid.n_states))
         return History(model, auxiliary[kept], *nothing), findings
@@ -104,8 +104,9 @@ def _losses(solved: np.ndarray, exact: np.ndarray, kept: np.ndarray) -> list[Fin
             kept & ~exact
         ),
     }
+    too_few = bool(kept.sum() < _ENOUGH <= len(kept))
     return [
-        Finding(f"switching: {rows.sum()} of {len(rows)} snapshots {what}")
+        Finding(f"switching: {rows.sum()} of {len(rows)} snapshots {what}", serious=too_few)
         for what, rows in counts.items()
         if rows.any()
     ]

@@ -222,6 +222,23 @@ def test_joined_buses_that_are_metered_in_part_lose_those_meters():
     np.testing.assert_allclose(station.estimated(found), truth, atol=1e-6)
 
 
+def test_the_prior_carries_buses_that_a_switching_leaves_unobservable():
+    """Bus 16 is energised, and no meter sees what it takes."""
+    meters = station.meters().query("meter not in ('p_13', 'q_13')")
+    meters = meters[~meters.meter.str.contains("_16$|line16")]
+    prior = rs.fit_prior(station.network(), meters, station.history()[meters.meter])
+    changes = CASES["energise"][0]
+    readings, truth = station.readings([changes], [NOW], noise=0)
+    with pytest.warns(rs.InputWarning, match="determines bus 16; the prior carries"):
+        found = rs.estimate_series(
+            prior, readings[meters.meter], switching=station.switching(changes)
+        )
+    assert found.states.query("status != 'ok'").set_index("bus").status.to_dict() == {
+        16: "prior-carried"
+    }
+    np.testing.assert_allclose(station.estimated(found), truth, atol=0.01)
+
+
 def test_a_row_stands_from_its_time_and_no_earlier():
     times = NOW + pd.to_timedelta([0, 0.5, 0.7, 60, 120], unit="s")
     readings = station.readings([()] * 5, [NOW] * 5)[0].set_axis(times)
@@ -304,6 +321,12 @@ def test_a_history_that_spans_topologies_teaches_what_an_unswitched_one_does():
     expected, usual = predicted(station.prior())
     assert ((mean - expected).abs() / usual).max(axis=None) < 0.5
     np.testing.assert_allclose(deviation, usual, rtol=0.2)
+
+
+def test_a_history_that_switching_leaves_nothing_of_says_so():
+    table = station.switching([("ext_grid", 0, "in_service", False)], HOURS[0])
+    with pytest.raises(rs.ModelMismatchError, match="120 of 120 snapshots have no estimate"):
+        rs.fit_prior(station.network(), station.meters(), station.history(), switching=table)
 
 
 def test_a_load_that_was_off_is_not_learnt_as_zero():

@@ -89,7 +89,7 @@ def test_a_newer_or_damaged_prior_is_refused(prior, tmp_path):
     arrays.write_bytes(arrays.read_bytes()[:-9])
     with pytest.raises(InputError, match="damaged"):
         load_prior(tmp_path)
-    (tmp_path / "prior.json").write_text(json.dumps({"format": 2}))
+    (tmp_path / "prior.json").write_text(json.dumps({"format": 3}))
     with pytest.raises(InputError, match=r"format 3.*upgrade"):
         load_prior(tmp_path)
 
