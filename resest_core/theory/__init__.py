@@ -13,15 +13,13 @@ from resest_core.theory.bounds import (
     saturated_error_bound,
     state_error_bound,
 )
+from resest_core.theory.conditions import Condition, row_norm_condition, submatrix_condition
 from resest_core.theory.constants import (
     Bracket,
-    Condition,
     correctable_errors,
     decodes_uniquely,
     null_space_constant,
     restricted_isometry_constant,
-    row_norm_condition,
-    submatrix_condition,
 )
 from resest_core.theory.decoders import decode_l0, decode_l1, decode_l1_parity, decode_with_prior
 from resest_core.theory.matrices import TooMuchWork
