@@ -44,6 +44,7 @@ class Grid(_Section):
 class Readings(_Section):
     folder: str
     timezone: str
+    switching: str
 
 
 class Twin(_Section):
@@ -73,6 +74,7 @@ class Estimation(_Section):
     max_reweightings: Count
     false_alarm_rate: Probability
     solver: Literal["fast", "cvxpy"]
+    events: Literal["believe", "doubt"]
 
 
 class Scoring(_Section):
@@ -177,7 +179,7 @@ def _describe(fault: Any, known: list[str]) -> str:
 
 def _with_paths_from(folder: Path, settings: Settings) -> Settings:
     values = settings.model_dump()
-    paths = [("grid", "meters"), ("readings", "folder")]
+    paths = [("grid", "meters"), ("readings", "folder"), ("readings", "switching")]
     if not is_url(settings.source.location):
         paths.append(("source", "location"))
     if settings.grid.network.lower().endswith(GRID_FILES):

@@ -69,7 +69,7 @@ def ingest(
 def make_readings(run: Run, days: Sequence[date]) -> None:
     """Readings from the twin or from the user's exports."""
     from resest.tasks.compute import simulation
-    from resest.tasks.simulate import import_exports, simulate
+    from resest.tasks.simulate import import_exports, import_switching, simulate
 
     workspace = run.workspace
     workspace.prepare_model()
@@ -78,6 +78,9 @@ def make_readings(run: Run, days: Sequence[date]) -> None:
             run.outcome.merge(import_exports(workspace, list(days)))
         except PartlyFailed as failure:
             run.outcome.merge(failure.outcome)
+        # A fault in this file ends the run, which would otherwise estimate on the wrong grid.
+        if workspace.settings.readings.switching or workspace.lake.days("switching"):
+            run.outcome.merge(import_switching(workspace))
         return
     due = [
         day
@@ -172,7 +175,8 @@ def replay(
     for day in run.map(tasks.replay, jobs(), len(plans)):
         outcome.done["days replayed"] += 1
         tasks.log_metrics(registry, day)
-    outcome.caption, outcome.table = summarise(workspace.lake, days, scenarios, estimators)
+    if tables := summarise(workspace.lake, days, scenarios, estimators):
+        (outcome.caption, outcome.table), *outcome.more_tables = tables
 
 
 def report(run: Run, last: date) -> None:

@@ -17,7 +17,7 @@ VERSIONS = {
     "estimator/rwl1-prior": 1,
     "estimator/wls": 1,
     "estimator/wls-lnr": 1,
-    "scoring": 1,
+    "scoring": 2,
 }
 
 

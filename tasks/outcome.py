@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Outcome:
-    """Counts of work done, warnings, failures, and a closing table whose first row is its head."""
+    """Counts of work done, warnings, failures, and closing tables with a head as first row."""
 
     done: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
@@ -14,6 +14,12 @@ class Outcome:
     caption: str = ""
     table: list[list[str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    more_tables: list[tuple[str, list[list[str]]]] = field(default_factory=list)
+
+    @property
+    def tables(self) -> list[tuple[str, list[list[str]]]]:
+        """Each with its caption."""
+        return [(self.caption, self.table)] * bool(self.table) + self.more_tables
 
     def merge(self, other: "Outcome") -> None:
         self.done += other.done

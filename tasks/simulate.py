@@ -1,14 +1,22 @@
-"""The tasks that make readings: `simulate` with the twin, or `import` from a user's exports."""
+"""The tasks that make readings: `simulate` with the twin, or `import` from a user's exports,
+with `import-switching` for the topology that they were taken on.
+"""
 
+import warnings
 from datetime import date
+from pathlib import Path
 
 from prefect import get_run_logger
 
 from resest.tasks.compute import simulation
+from resest.tasks.days import format_days
+from resest.tasks.lake import switching
 from resest.tasks.outcome import Outcome, PartlyFailed
 from resest.tasks.readers import exports
+from resest.tasks.readers.user_files import read_switching
 from resest.tasks.step import WORKER_RETRIES, compute, step
 from resest.tasks.workspace import Workspace
+from resest_core.errors import InputWarning
 
 
 @step("simulate", "simulate {day}", WORKER_RETRIES)
@@ -27,4 +35,20 @@ def import_exports(workspace: Workspace, days: list[date]) -> Outcome:
         logger.warning("%s", warning)
     if outcome.failures:
         raise PartlyFailed(outcome)
+    return outcome
+
+
+@step("import-switching", "import the switching")
+def import_switching(workspace: Workspace) -> Outcome:
+    """Make the lake's `switching` agree with `readings.switching`, on every day of readings."""
+    settings, grid, reported = workspace.settings.readings, workspace.model.grid, None
+    with warnings.catch_warnings(record=True, action="always", category=InputWarning) as caught:
+        if settings.switching:
+            reported = read_switching(Path(settings.switching), grid, settings.timezone)
+    outcome, logger = Outcome(warnings=[str(w.message) for w in caught or ()]), get_run_logger()
+    changed = switching.store(workspace.lake, grid, reported)
+    outcome.done["days of switching stored"] += len(changed)
+    logger.info("Days whose switching changed: %s", format_days(changed) or "none")
+    for warning in outcome.warnings:
+        logger.warning("%s", warning)
     return outcome

@@ -9,7 +9,7 @@ from resest.conf.settings import GRID_FILES, Settings
 from resest.tasks.lake.partitions import MARKER, Lake
 from resest.tasks.readers.spreadsheet import MAX_USER_FILE, read_file
 from resest_core.digests import digest
-from resest_core.errors import InputError
+from resest_core.errors import InputError, ModelMismatchError
 
 if TYPE_CHECKING:
     from resest_core.measurement.model import MeasurementModel
@@ -47,10 +47,15 @@ class Workspace:
 
     def check_grid(self) -> None:
         """A lake belongs to the grid that its first readings were made for."""
+        if self.simulated and self.settings.readings.switching:
+            raise InputError(
+                "readings.switching is for your own exports, and the twin does not follow it; set "
+                "readings.folder too, or simulate a change with a scenario such as line-outage"
+            )
         stored = self.lake.marker.get("grid", self.grid_identity)
         for part, asked in self.grid_identity.items():
             if stored[part] != asked and self.lake.days("readings"):
-                raise InputError(
+                raise ModelMismatchError(
                     f"{self.lake.root} was built for another grid ({part}: {stored[part]}, but "
                     f"the settings give {asked}); pass the --config that built it, or a new --lake"
                 )
@@ -68,7 +73,9 @@ class Workspace:
     def prepare_model(self) -> None:
         """Compile the grid into the lake, once, so that workers need no pandapower."""
         self.check_grid()
-        if not (self.lake.root / self._model_file).exists():
+        compiled = (self.lake.root / self._model_file).exists()
+        # Release 0.1 kept neither the network's tables, which switching needs, nor `trusted`.
+        if not compiled or (self.settings.grid.meters and not self.model.grid.network):
             from resest.tasks.readers.grid_file import model_from
             from resest_core.priors.storage import arrays_to_bytes
 
@@ -83,8 +90,12 @@ class Workspace:
         return load_model(self.lake.root / self._model_file)
 
 
-@lru_cache(maxsize=2)
 def load_model(path: Path) -> "MeasurementModel":
+    return _load_model(path, path.stat().st_mtime_ns)
+
+
+@lru_cache(maxsize=2)
+def _load_model(path: Path, modified: int) -> "MeasurementModel":
     from resest_core.measurement.model import MeasurementModel
     from resest_core.priors.storage import arrays_from_bytes
 

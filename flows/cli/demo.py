@@ -17,6 +17,10 @@ from resest.tasks.lake.partitions import Lake
 from resest_core.errors import InputError
 
 _START, _END = date(2018, 2, 1), date(2018, 2, 2)  # arbitrary
+_SCENARIOS = (
+    *("clean", "sensor-bias:0.5", "state-bias:5", "load-shift:0.2"),
+    "line-outage+sensor-bias:0.3",
+)
 
 
 def demo(given: Namespace) -> int:
@@ -34,7 +38,7 @@ def demo(given: Namespace) -> int:
         start=_START,
         end=_END,
         source=str(root / "source"),
-        scenarios=["clean", "sensor-bias:0.5", "state-bias:5", "load-shift:0.2"],
+        scenarios=list(_SCENARIOS),
         config=config_path(given),
         workers=given.workers,
     )

@@ -35,8 +35,9 @@ def _count(text: str) -> int:
 
 _ESTIMATORS = "bayes, rwl1-prior, rwl1, wls, wls-lnr or prior-only"
 _SCENARIOS = (
-    "clean, sensor-bias:0.3, state-bias:5, scaling:0.2, load-shift:0.2, ramp:0.2, playback:0.3 "
-    "or prior-aware:0.3, at any level"
+    "clean; the attacks sensor-bias:0.3, state-bias:5, scaling:0.2, load-shift:0.2, ramp:0.2, "
+    "playback:0.3, prior-aware:0.3 and fake-trip:1, at any level; the events generator-trip, "
+    "load-loss:1, line-outage and tap-move; or two of these joined by +"
 )
 _FLAGS: dict[str, dict[str, Any]] = {
     "start": {"type": _day, "metavar": "DAY", "help": "the first New York day, YYYY-MM-DD"},
@@ -60,6 +61,11 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "meters": {"metavar": "FILE", "help": "the meter list"},
     "readings": {"metavar": "FILE", "help": "time, then a column a meter; CSV or Parquet"},
     "auxiliary": {"metavar": "FILE", "help": "time, then prices, forecasts or the like"},
+    "switching": {"metavar": "FILE", "help": "time, element_type, element, attribute, value"},
+    "events": {
+        "choices": ("believe", "doubt"),
+        "help": "follow an unconfirmed event, or keep the prior and raise the alarm (believe)",
+    },
     "model": {"metavar": "DIR", "help": "a folder that `resest fit` wrote"},
     "model:prior": {"metavar": "DIR", "help": "use the grid, meters and prior of `resest fit`"},
     "timezone": {"metavar": "ZONE", "help": "of times with no offset, such as Europe/Berlin"},
@@ -100,12 +106,12 @@ _COMMANDS = {
     "fit": (
         "own_files",
         "fit a prior to your own history",
-        "grid! meters! readings! auxiliary out:folder! timezone",
+        "grid! meters! readings! auxiliary switching out:folder! timezone",
     ),
     "estimate": (
         "own_files",
         "estimate states from your own readings",
-        "model! readings! auxiliary out:folder! estimator:one timezone",
+        "model! readings! auxiliary switching out:folder! estimator:one events timezone",
     ),
 }
 

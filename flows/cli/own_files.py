@@ -4,20 +4,24 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
-from resest.conf.settings import load_settings
+from resest.conf.settings import Readings, load_settings
 from resest.flows.runtime.arguments import out_folder
 from resest.flows.runtime.console import err, out
-from resest.tasks.readers.user_files import read_meters, read_timed, write_csv
+from resest.tasks.readers.user_files import read_meters, read_switching, read_timed, write_csv
 from resest.tasks.workspace import options
 from resest_core.api import clock
+from resest_core.api.results import Estimates
 from resest_core.api.series import estimate_table, fit_model
 from resest_core.errors import InputWarning, listing
 from resest_core.estimators import estimator_named
 from resest_core.estimators.base import EstimatorOptions, Status
+from resest_core.grid.grid import Grid
+from resest_core.grid.switching import Switching
 from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.storage import load_prior, save_prior
 from resest_core.priors.training import PriorOptions
@@ -30,10 +34,12 @@ def fit(given: Namespace) -> int:
     with _warnings_printed():
         grid = load_grid(given.grid)
         model = MeasurementModel(grid, read_meters(Path(given.meters), grid))
-        readings, auxiliary = _tables(given, settings.readings.timezone)
+        readings, auxiliary, switching = _tables(given, settings.readings, grid)
         timezone = given.timezone or settings.readings.timezone
         prior_options = options(PriorOptions, settings.prior)
-        trained = fit_model(model, readings, auxiliary, prior_options, timezone, given.readings)
+        trained = fit_model(
+            model, readings, auxiliary, prior_options, timezone, given.readings, switching
+        )
     save_prior(trained.prior, folder)
     out.print(
         f"Fitted on {trained.snapshots} snapshots of {len(model.meters)} meters at "
@@ -48,10 +54,13 @@ def estimate(given: Namespace) -> int:
     estimator_named(given.estimator)
     with _warnings_printed():
         prior = load_prior(given.model)
-        readings, auxiliary = _tables(given, settings.readings.timezone)
+        readings, auxiliary, switching = _tables(given, settings.readings, prior.model.grid)
         chosen = options(EstimatorOptions, settings.estimation)
-        found = estimate_table(prior, readings, auxiliary, given.estimator, chosen, given.readings)
-    for name in ("states", "detections", "alarms"):
+        chosen = replace(chosen, events=given.events or chosen.events)
+        found = estimate_table(
+            prior, readings, auxiliary, given.estimator, chosen, given.readings, switching
+        )
+    for name in ("states", "detections", "alarms", "events"):
         write_csv(folder / f"{name}.csv", getattr(found, name))
     statuses = found.alarms.status.value_counts()
     flags = found.detections.meter[found.detections.flagged].value_counts()
@@ -60,21 +69,43 @@ def estimate(given: Namespace) -> int:
         f"{listing(f'{count} {status}' for status, count in statuses.items())}.\n"
         f"Alarms: {found.alarms.alarm.sum()}. Flagged readings: {flags.sum()}"
         + (f", most often {listing(flags.index[:5])}." if len(flags) else ".")
-        + f"\nWrote states.csv, detections.csv and alarms.csv in {folder}"
+        + f"\n{_what_happened(found)}"
+        + f"\nWrote states.csv, detections.csv, alarms.csv and events.csv in {folder}"
     )
     if failed := [status for status in statuses.index if Status(status).failed]:
-        fix = "" if given.estimator == "bayes" else "; --estimator bayes copes with more"
+        helps = given.estimator != "bayes" and failed != [Status.UNSUPPLIED]
+        fix = "; --estimator bayes copes with more" if helps else ""
         err.print(f"failed: {statuses[failed].sum()} snapshots are {' or '.join(failed)}{fix}")
     return 1 if failed else 0
 
 
-def _tables(given: Namespace, default_timezone: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    if timezone := given.timezone or default_timezone:
+def _what_happened(found: Estimates) -> str:
+    """The events that stood longest come first."""
+    lasted = found.events.value_counts(["kind", "element_type", "element"])
+    events = [
+        f"{kind} at {element_type} {element} in {count} snapshot{'s' * (count > 1)}"
+        for (kind, element_type, element), count in lasted.items()
+    ]
+    unsupplied = sorted(set(found.states.bus[found.states.status == Status.UNSUPPLIED]))
+    return (
+        f"Events: {listing(events, 3) or 'none'}. "
+        f"Unconfirmed snapshots: {(found.alarms.status == Status.UNCONFIRMED).sum()}. "
+        f"Unsupplied buses: {listing(unsupplied) or 'none'}."
+    )
+
+
+def _tables(
+    given: Namespace, defaults: Readings, grid: Grid
+) -> tuple[pd.DataFrame, pd.DataFrame, Switching | None]:
+    """The readings, the auxiliary data and the switching."""
+    if timezone := given.timezone or defaults.timezone:
         clock.zone_named(timezone)
-    readings = read_timed(Path(given.readings), timezone)
-    return readings, read_timed(
-        Path(given.auxiliary), timezone
-    ) if given.auxiliary else pd.DataFrame()
+    switching = given.switching or defaults.switching
+    return (
+        read_timed(Path(given.readings), timezone),
+        read_timed(Path(given.auxiliary), timezone) if given.auxiliary else pd.DataFrame(),
+        read_switching(Path(switching), grid, timezone) if switching else None,
+    )
 
 
 @contextmanager

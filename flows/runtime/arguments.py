@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
 
-from resest.conf.settings import Settings
+from resest.conf.settings import Settings, load_settings
 from resest.tasks.days import DAY, days_from, today
 from resest.tasks.workspace import Workspace
 from resest_core.errors import InputError
@@ -56,11 +56,22 @@ def out_folder(given: str) -> Path:
 def checked_choices(
     workspace: Workspace, scenarios: Sequence[str] | None, estimators: Sequence[str] | None
 ) -> tuple[list[str], list[str]]:
-    """`replay_choices`, held against the grid, which this compiles. It needs the lake's lock."""
+    """`replay_choices`, held against the grid, which this compiles. It needs the lake's lock.
+
+    A default scenario that the grid cannot have, as a line outage on a radial one, is left out.
+    """
     from resest_core.simulation.scenarios import Scenario
 
-    choices = replay_choices(workspace.settings, scenarios, estimators)
+    asked, names = replay_choices(workspace.settings, scenarios, estimators)
     workspace.prepare_model()
-    for scenario in choices[0]:
-        Scenario.parse(scenario).check(workspace.model.grid.n_states)
-    return choices
+    defaults = not scenarios and asked == load_settings().replay.scenarios
+    possible = []
+    for scenario in asked:
+        try:
+            Scenario.parse(scenario).check_grid(workspace.model.grid)
+        except InputError:
+            if not defaults:
+                raise
+        else:
+            possible.append(scenario)
+    return possible, names

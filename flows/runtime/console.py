@@ -44,9 +44,9 @@ def print_outcome(outcome: Outcome, verbose: bool = False) -> None:
         err.print(f"warning: {warning}", style="yellow")
     if counts := outcome.counts():
         out.print(counts[0].upper() + counts[1:] + ".")
-    if outcome.table:
-        out.print(f"\n{outcome.caption}", style="bold")
-        print_table(outcome.table)
+    for caption, table in outcome.tables:
+        out.print(f"\n{caption}", style="bold")
+        print_table(table)
     if outcome.notes:
         out.print("\n" + "\n".join(outcome.notes))
     for failure in outcome.failures:

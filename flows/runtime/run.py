@@ -161,10 +161,10 @@ def markdown(name: str, outcome: Outcome) -> str:
 
     state = "some of it failed" if outcome.failures else "done"
     blocks = [f"## {name.capitalize()}: {state}", plain(outcome.counts() or "Nothing to do") + "."]
-    if outcome.table:
-        head, *rows = [[plain(cell) for cell in row] for row in outcome.table]
+    for caption, table in outcome.tables:
+        head, *rows = [[plain(cell) for cell in row] for row in table]
         lines = ["| " + " | ".join(row) + " |" for row in (head, ["---"] * len(head), *rows)]
-        blocks += [f"**{plain(outcome.caption)}**", "\n".join(lines)]
+        blocks += [f"**{plain(caption)}**", "\n".join(lines)]
     for title, lines in (("Failures", outcome.failures), ("Warnings", outcome.warnings)):
         if lines:
             blocks += [f"### {title}", "\n".join(f"- {plain(line)}" for line in lines)]

@@ -1,7 +1,7 @@
 """Replay one day under attack, score it, and write the results beside those already there."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import TYPE_CHECKING
 
@@ -11,11 +11,11 @@ from resest.tasks.compute import simulation
 from resest.tasks.compute.evaluation import Evaluation
 from resest.tasks.compute.log import logger
 from resest.tasks.days import DAY, intervals_in, start_of
-from resest.tasks.lake import frames
+from resest.tasks.lake import frames, switching
 from resest.tasks.lake.catalogue import Catalogue, Pair, Recipe, algorithms_of, provenance_of
 from resest.tasks.lake.fingerprints import section
 from resest.tasks.lake.partitions import Lake
-from resest.tasks.lake.schemas import RESULT_TABLES
+from resest.tasks.lake.schemas import RESULT_TABLES, SCHEMAS
 from resest.tasks.workspace import Workspace, options
 from resest_core import versions
 from resest_core.array_types import Floats
@@ -24,7 +24,9 @@ from resest_core.errors import InputError
 from resest_core.estimators import ESTIMATORS
 from resest_core.estimators.base import EstimatorOptions
 from resest_core.estimators.batch import EstimateBatch
+from resest_core.estimators.switched import SwitchedBatch, estimate_switched
 from resest_core.evaluation import scoring
+from resest_core.measurement.model import MeasurementModel
 from resest_core.priors import storage
 from resest_core.priors.base import Prior
 from resest_core.priors.prediction import PriorPrediction
@@ -83,8 +85,7 @@ def due(
 
 def load_context(workspace: Workspace, day: date, prior: Prior | None) -> AttackContext:
     """Without the twin there is no truth, and the context's states and loads are empty."""
-    lake = workspace.lake
-    model = workspace.model if workspace.simulated or prior is None else prior.model
+    lake, model = workspace.lake, _model(workspace, prior)
     seconds, values = frames.readings(lake, model, [day - DAY, day])
     channels, today = model.to_channels(values), seconds >= start_of(day)
     if not today.any():
@@ -107,11 +108,23 @@ def load_context(workspace: Workspace, day: date, prior: Prior | None) -> Attack
     )
 
 
+def _model(workspace: Workspace, prior: Prior | None) -> MeasurementModel:
+    """The lake's grid and meters, with what the prior learnt of how real meters count shunts."""
+    if workspace.simulated or prior is None:
+        return workspace.model
+    if prior.model.grid.network:
+        return prior.model
+    # A prior of format 1 lacks the network's tables and `trusted`, which the lake has.
+    meters = replace(workspace.model.meters, counts_shunt=prior.model.meters.counts_shunt)
+    return MeasurementModel(workspace.model.grid, meters)
+
+
 def replay_day(workspace: Workspace, job: ReplayJob) -> date:
     prior = storage.from_files(job.prior_files, "the registry") if job.prior_files else None
     context, settings = load_context(workspace, job.day, prior), workspace.settings
     estimator_options = options(EstimatorOptions, settings.estimation)
     rules = options(scoring.ScoreOptions, settings.scoring) if workspace.simulated else None
+    reported = switching.load(workspace.lake, context.model.grid, [job.day])
     attacks: dict[Scenario, Falsified] = {}
     fresh = {}
     for pair, recipe in job.recipes.items():
@@ -121,8 +134,16 @@ def replay_day(workspace: Workspace, job: ReplayJob) -> date:
             attacks[scenario] = scenario.apply(context, settings.seed, estimator)
         falsified = attacks[scenario]
         # The estimator is given the falsified readings and the prior, and nothing else.
-        estimates = estimator.run(falsified.readings, context.predictions, context.seconds)
-        results = EstimateBatch.of(context.model, estimates)
+        known = context.predictions, context.seconds
+        if reported is None:
+            results = EstimateBatch.of(context.model, estimator.run(falsified.readings, *known))
+        else:  # only exports are switched, and nothing falsifies those
+            readings = frames.readings(workspace.lake, context.model, [job.day])[1]
+            results = estimate_switched(
+                context.model, type(estimator), estimator_options, readings, *known, reported
+            )
+            if isinstance(results, SwitchedBatch):
+                results = results.with_all_energised()
         counts = len(context.seconds), results.alarm.sum(), results.failed.sum()
         logger.info("%s, %s: %d intervals, %d alarms, %d failed estimates", *pair, *counts)
         fresh[pair] = Evaluation(
@@ -134,11 +155,14 @@ def replay_day(workspace: Workspace, job: ReplayJob) -> date:
 
 
 def _merge(lake: Lake, table: str, job: ReplayJob, fresh: dict[Pair, Evaluation]) -> None:
+    """A table with no `estimator` column holds each scenario once."""
     recipes = Catalogue(lake).recipes(job.day, table) | job.recipes
+    keys = [name for name in ("scenario", "estimator") if name in SCHEMAS[table].names]
+    made = {pair[: len(keys)]: evaluation for pair, evaluation in fresh.items()}
     parts = (
-        fresh[pair].table(table)
-        if pair in fresh
-        else lake.read(table, job.day, scenario=pair[0], estimator=pair[1])
-        for pair in sorted(recipes)
+        made[key].table(table)
+        if key in made
+        else lake.read(table, job.day, None, **dict(zip(keys, key, strict=True)))
+        for key in sorted({pair[: len(keys)] for pair in recipes})
     )
     lake.write(table, job.day, parts, provenance_of(recipes))

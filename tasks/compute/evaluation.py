@@ -1,17 +1,16 @@
-"""One scenario and estimator on one day, as rows of the lake's four result tables."""
+"""One scenario and estimator on one day, as rows of the lake's result tables."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
 from resest.tasks.lake.catalogue import Pair
 from resest.tasks.lake.schemas import SCHEMAS, table_of
-from resest_core.array_types import Arrays, Bools, Floats
+from resest_core.array_types import Arrays
+from resest_core.estimators.base import Status
 from resest_core.estimators.batch import EstimateBatch
 from resest_core.evaluation import scoring
-from resest_core.grid.grid import total_vector_error
 from resest_core.simulation.episode import AttackContext
 from resest_core.simulation.scenarios import Falsified
 
@@ -31,19 +30,9 @@ class Evaluation:
     def table(self, name: str) -> pa.Table:
         columns, seconds = getattr(self, f"_{name}")(), self.context.seconds
         rows = np.size(next(iter(columns.values())))
-        columns |= {"time": np.repeat(seconds, rows // len(seconds))}
+        columns.setdefault("time", np.repeat(seconds, rows // len(seconds)))
         columns |= {"scenario": self.pair[0], "estimator": self.pair[1]}
         return table_of(SCHEMAS[name], rows, columns | {"prior_version": self.prior_version})
-
-    @cached_property
-    def _errors(self) -> Floats:
-        grid = self.context.model.grid
-        return total_vector_error(grid, self.results.usable_states, self.context.states)
-
-    def _labels(self, rules: scoring.ScoreOptions) -> list[Bools]:
-        shift = self.falsified.readings - self.context.readings
-        labels = scoring.label_meters(shift, self.context.model.sigma, rules)
-        return [self.results.spread_to_meters(label) for label in labels]
 
     def _estimates(self) -> Arrays:
         return self.results.by_bus()
@@ -51,23 +40,53 @@ class Evaluation:
     def _detections(self) -> Arrays:
         columns = self.results.by_meter()
         if self.rules:
-            columns["attacked"], columns["scored"] = self._labels(self.rules)
+            shift = self.falsified.readings - self.falsified.honest
+            labels = scoring.label_meters(shift, self.context.model.sigma, self.rules)
+            columns["attacked"], columns["scored"] = map(self.results.spread_to_meters, labels)
         return columns
 
     def _intervals(self) -> Arrays:
+        results, played = self.results, self.falsified
         columns: Arrays = {
-            "status": self.results.status.astype(object),
-            "alarm": self.results.alarm,
+            "status": results.status.astype(object),
+            "alarm": results.alarm,
+            "cause": results.cause.astype(object),
         }
         if self.rules:
-            episode = self.falsified.episode
-            columns |= {"tve": self._errors, "success": self._errors <= self.rules.success_tve}
-            columns["episode"] = pa.array(episode, mask=episode < 0)
+            errors, found = (
+                scoring.state_errors(played, results),
+                scoring.events_found(played, results),
+            )
+            happened = [
+                ", ".join(f"{e.kind} {e.element_type} {e.element}" for e in standing) or None
+                for standing in played.events
+            ]
+            columns |= {
+                "tve": errors,
+                "success": errors <= self.rules.success_tve,
+                "episode": pa.array(played.episode, mask=~played.under_attack),
+                "silent_failure": scoring.silent_failures(results, played.states, self.rules),
+                "true_events": pa.array(happened, pa.string()),
+                "events_found": pa.array(found, mask=~played.under_event),
+            }
         return columns
 
+    def _events(self) -> Arrays:
+        columns = self.results.by_event()
+        return {"time": self.context.seconds[columns.pop("interval")]} | columns
+
+    def _event_states(self) -> Arrays:
+        grid, rows = self.context.model.grid, np.flatnonzero(self.falsified.under_event)
+        voltage = grid.voltages(self.falsified.states[rows]).ravel() if len(rows) else np.zeros(0)
+        return {
+            "time": np.repeat(self.context.seconds[rows], len(grid.buses)),
+            "bus": np.tile(grid.buses, len(rows)),
+            "vm_pu": np.abs(voltage),
+            "va_degree": np.degrees(np.angle(voltage)),
+        }
+
     def _metrics(self) -> Arrays:
-        results, seconds, episode = self.results, self.context.seconds, self.falsified.episode
-        flagged, score = map(results.spread_to_meters, (results.flagged, results.score))
+        results, seconds = self.results, self.context.seconds
         metrics: Arrays = {
             "intervals": len(seconds),
             "skipped_intervals": max(self.intervals_in_day - len(seconds), 0),
@@ -75,11 +94,10 @@ class Evaluation:
             "handovers": results.handovers,
             "alarms": int(results.alarm.sum()),
             "readings": int(results.spread_to_meters(np.isfinite(self.falsified.readings)).sum()),
-            "flagged_readings": int(flagged.sum()),
+            "flagged_readings": int(results.by_meter()["flagged"].sum()),
+            "event_rows": sum(map(len, results.events)),
+            "unconfirmed_intervals": int((results.status == Status.UNCONFIRMED).sum()),
         }
         if self.rules:
-            attacked, scored = self._labels(self.rules)
-            metrics |= scoring.state_scores(self._errors, episode, self.rules)
-            metrics |= scoring.meter_scores(attacked, scored, flagged, score)
-            metrics |= scoring.alarm_scores(results.alarm, episode, seconds)
+            metrics |= scoring.day_scores(self.falsified, results, seconds, self.rules)
         return metrics

@@ -5,15 +5,16 @@ from datetime import date
 
 from resest.tasks.compute.log import logger
 from resest.tasks.days import DAY, days_from, format_days
-from resest.tasks.lake import frames
+from resest.tasks.lake import frames, switching
 from resest.tasks.lake.catalogue import Catalogue
-from resest.tasks.lake.fingerprints import section
+from resest.tasks.lake.fingerprints import extended, section
 from resest.tasks.tracking.plots import training_plots
 from resest.tasks.workspace import Workspace, options
 from resest_core.digests import digest
 from resest_core.errors import InputError
 from resest_core.identification.history import History
-from resest_core.identification.screening import Finding, screened_history
+from resest_core.identification.screening import Finding
+from resest_core.identification.switched import switched_history
 from resest_core.priors import storage
 from resest_core.priors.training import FEWEST_SNAPSHOTS, PriorOptions, train
 
@@ -70,10 +71,14 @@ def load_history(workspace: Workspace, day: date, kind: str) -> Window:
         auxiliary = auxiliary[frames.PRICE_COLUMNS]
         if auxiliary.notna().all(axis=1).mean() < _LEAST_PRICED_SHARE:
             raise InputError(f"no prior: the lake lacks the prices of the days before; {ingest}")
-    history, findings = screened_history(model, auxiliary, readings)
+    reported = switching.load(lake, model.grid, days)
+    history, findings = switched_history(model, auxiliary, readings, reported)
     if not history.solved.any() and findings:
-        raise InputError(f"no prior: {'. '.join(finding.message for finding in findings)}")
-    return Window(history, findings, digest(seconds, readings, auxiliary.to_numpy()))
+        error = next((finding.error for finding in findings if finding.serious), InputError)
+        raise error(f"no prior: {'. '.join(finding.message for finding in findings)}")
+    switched = {"switching": digest(reported.seconds, reported.changes)} if reported else {}
+    mark = extended(digest(seconds, readings, auxiliary.to_numpy()), switched)
+    return Window(history, findings, mark)
 
 
 def fit_day(workspace: Workspace, day: date) -> FittedPrior:

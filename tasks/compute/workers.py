@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from resest.tasks.compute import log
-from resest_core.errors import InputError
+from resest_core.errors import BadFileError, InputError, ModelMismatchError, UnobservableError
 
 Result = TypeVar("Result")
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -100,7 +100,9 @@ def _call_here(
     with threadpool_limits(1), log.sent_to(sink):
         try:
             return function(*arguments)
-        except InputError as error:  # a subclass may not survive the way between processes
+        except InputError as error:  # other subclasses may not survive the way between processes
+            if type(error) in (BadFileError, ModelMismatchError, UnobservableError):
+                raise
             raise InputError(str(error)) from None
 
 

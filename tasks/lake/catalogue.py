@@ -87,10 +87,12 @@ class Catalogue:
     def inputs(self, first: date, last: date) -> str:
         """A fingerprint of all the input data of these days."""
         tables = ("load", "readings", "prices", "load_forecast")
-        provenances = [
-            self.provenance(table, day) for day in days_from(first, last) for table in tables
-        ]
-        return digest([provenance and provenance.digest for provenance in provenances])
+        days = days_from(first, last)
+        provenances = [self.provenance(table, day) for day in days for table in tables]
+        switched = {
+            str(day): found.digest for day in days if (found := self.provenance("switching", day))
+        }
+        return extended(digest([found and found.digest for found in provenances]), switched)
 
     def behind_results(self, day: date, window_days: int) -> str:
         return self.inputs(day - window_days * DAY, day)

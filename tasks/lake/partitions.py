@@ -18,7 +18,7 @@ from filelock import BaseFileLock, FileLock, Timeout
 
 from resest.tasks.lake.access import create_secret
 from resest.tasks.lake.schemas import SCHEMAS
-from resest_core.errors import InputError
+from resest_core.errors import BadFileError, InputError
 
 FORMAT = 1
 MARKER = "lake.json"
@@ -86,7 +86,7 @@ class Lake:
             raise InputError(f"{root}: no lake; run `resest ingest` or `resest backfill`{demo}")
         found = lake.marker.get("format")
         if not isinstance(found, int):
-            raise InputError(f"{root / MARKER}: damaged; restore it from a copy of the lake")
+            raise BadFileError(f"{root / MARKER}: damaged; restore it from a copy of the lake")
         if found > FORMAT:
             raise InputError(
                 f"{root}: the lake has format {found}, and this resest reads up to {FORMAT}; "
@@ -162,7 +162,7 @@ class Lake:
         except FileNotFoundError:
             return None
         except (OSError, pa.ArrowInvalid):
-            raise InputError(f"{path}: damaged; delete it and run `resest backfill`") from None
+            raise BadFileError(f"{path}: damaged; delete it and run `resest backfill`") from None
         for gained in [schema.field(name) for name in columns if name not in held]:
             rows = rows.append_column(gained, pa.nulls(len(rows), gained.type))
         return rows.select(columns).replace_schema_metadata()

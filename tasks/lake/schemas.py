@@ -18,11 +18,16 @@ _COUNTS = (
     *("intervals", "skipped_intervals", "failed_estimates", "handovers", "alarms"),
     *("readings", "flagged_readings", "successes", "attacked_intervals", "attacked_successes"),
     *("true_positives", "false_positives", "false_negatives", "unscored_readings"),
-    *("false_alarms", "episodes", "episodes_detected"),
+    *("false_alarms", "episodes", "episodes_detected", "episodes_noticed"),
+    *("disturbed_intervals", "quiet_intervals", "silent_failures", "disturbed_silent_failures"),
+    *("event_intervals", "event_successes", "events_found", "false_events"),
+    *("event_rows", "unconfirmed_intervals"),
 )
 _RATES = (
     *("success_rate", "attacked_success_rate", "median_tve", "precision", "recall", "f1"),
     *("pr_auc", "detection_rate", "false_alarm_rate", "mean_delay_minutes"),
+    *("mean_notice_minutes", "silent_failure_rate"),
+    *("event_success_rate", "events_found_rate", "false_event_rate"),
 )
 
 SCHEMAS = {
@@ -30,6 +35,9 @@ SCHEMAS = {
     "prices": _schema(time=TIME, zone=_TEXT, lbmp=_REAL, losses=_REAL, congestion=_REAL),
     "load_forecast": _schema(time=TIME, zone=_TEXT, load_mw=_REAL),
     "true_states": _schema(time=TIME, bus=_WHOLE, vm_pu=_REAL, va_degree=_REAL),
+    "switching": _schema(
+        time=TIME, element_type=_TEXT, element=_WHOLE, attribute=_TEXT, value=_REAL
+    ),
     "priors": _schema(
         prior_version=_WHOLE,
         kind=_TEXT,
@@ -61,8 +69,29 @@ SCHEMAS = {
         scored=_FLAG,
     ),
     "intervals": _schema(
-        time=TIME, **_PAIR, status=_TEXT, alarm=_FLAG, episode=_WHOLE, tve=_REAL, success=_FLAG
+        time=TIME,
+        **_PAIR,
+        status=_TEXT,
+        alarm=_FLAG,
+        episode=_WHOLE,
+        tve=_REAL,
+        success=_FLAG,
+        cause=_TEXT,
+        silent_failure=_FLAG,
+        true_events=_TEXT,
+        events_found=_FLAG,
     ),
+    "events": _schema(
+        time=TIME,
+        **_PAIR,
+        kind=_TEXT,
+        element_type=_TEXT,
+        element=_WHOLE,
+        size=_REAL,
+        probability=_REAL,
+        confirmed=_FLAG,
+    ),
+    "event_states": _schema(time=TIME, scenario=_TEXT, bus=_WHOLE, vm_pu=_REAL, va_degree=_REAL),
     "metrics": _schema(
         **_PAIR,
         prior_version=_WHOLE,
@@ -71,7 +100,8 @@ SCHEMAS = {
     ),
 }
 SOURCE_TABLES = ("load", "prices", "load_forecast")
-RESULT_TABLES = ("estimates", "detections", "intervals", "metrics")
+RESULT_TABLES = ("estimates", "detections", "intervals", "events", "event_states", "metrics")
+# Those with a partition for every day, which `switching` has not.
 TABLES = (*SOURCE_TABLES, "readings", "true_states", "priors", *RESULT_TABLES)
 
 

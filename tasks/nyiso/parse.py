@@ -10,7 +10,7 @@ from resest.tasks.readers.spreadsheet import Sheet, key, read_sheet
 from resest.tasks.readers.timestamps import parse_times
 from resest_core.api import clock
 from resest_core.array_types import Floats, Ints
-from resest_core.errors import InputError, listing
+from resest_core.errors import BadFileError, listing
 
 _ZONE_INDEX = {key(zone): index for index, zone in enumerate(ZONES)}
 _NEIGHBOURS = {"hq", "npx", "oh", "pjm"}
@@ -44,7 +44,7 @@ def parse(data: bytes, source: str) -> Records:
         return _long(sheet, LOAD, [_column(sheet, "load")])
     if _ZONE_INDEX.keys() & set(keys):
         return _forecast(sheet)
-    raise InputError(
+    raise BadFileError(
         f"{source}: the columns {listing(sheet.header)} are not those of NYISO's 5-minute load "
         "(pal), 5-minute prices (realtime_zone) or load forecast (isolf); give one of these"
     )
@@ -55,7 +55,7 @@ def _column(sheet: Sheet, name: str, prefix: bool = False) -> int:
     if prefix:  # the unit is spelled in several ways, and is sometimes cut short
         keys = [cell.partition("mw")[0] for cell in keys]
     if keys.count(name) != 1:
-        raise InputError(
+        raise BadFileError(
             f"{sheet.source}: the header has {keys.count(name)} columns for {name!r} among "
             f"{listing(sheet.header, 15)}; it needs exactly one"
         )
@@ -67,18 +67,18 @@ def _long(sheet: Sheet, dataset: Dataset, columns: list[int]) -> Records:
     names, which = sheet.distinct(_column(sheet, "name"))
     keys = [key(name) for name in names]
     if "nyclongil" in keys:
-        raise InputError(
+        raise BadFileError(
             f"{sheet.source}: New York City and Long Island are one zone here (N.Y.C._LONGIL); "
             "the 11 zones begin on 2005-01-31, so use files from that day on"
         )
     if absent := [zone for zone in ZONES if key(zone) not in keys]:
-        raise InputError(
+        raise BadFileError(
             f"{sheet.source}: no rows for zone {listing(absent, 11)}; give NYISO's whole zonal file"
         )
     zone = np.array([_ZONE_INDEX.get(name, -1) for name in keys])[which]
     wall, seconds, warnings = _times(sheet, zone)
     if dataset is PRICES and not (wall % 3600).any() and wall.max() > wall.min():
-        raise InputError(
+        raise BadFileError(
             f"{sheet.source}: hourly prices, such as the day-ahead market's; these are not the "
             "5-minute prices, which are in NYISO's realtime_zone files"
         )

@@ -12,14 +12,16 @@ from resest.tasks.lake.partitions import MARKER, Lake
 from resest.tasks.nyiso.datasets import Dataset, named
 from resest.tasks.nyiso.store import TEXT_SUFFIXES, IngestionBatch
 from resest.tasks.readers.spreadsheet import NOT_DATA, read_file
-from resest_core.errors import InputError
+from resest_core.errors import BadFileError, InputError
 
 
 def check_source(lake: Lake, location: str, has_days: bool) -> None:
     """The source must exist, and no lake mixes the demo's synthetic files with real ones."""
     path = Path(location).expanduser().resolve()
     if not is_url(location) and not path.exists():
-        raise InputError(f"{location}: no such file or folder; give --source a URL, folder or file")
+        raise BadFileError(
+            f"{location}: no such file or folder; give --source a URL, folder or file"
+        )
     if is_url(location) and not has_days:
         raise InputError(f"give --start and --end to fetch from {location}, or a local --source")
     generated = not is_url(location) and any(Lake(p).synthetic for p in (path, *path.parents))
@@ -49,7 +51,7 @@ def local_files(source: Path, wanted: set[date] | None) -> tuple[list[Path], lis
             and not name.lower().startswith(NOT_DATA)
         ]
     if not paths:
-        raise InputError(f"{source}: no CSV or zip files in this folder; check --source")
+        raise BadFileError(f"{source}: no CSV or zip files in this folder; check --source")
     months = {day.replace(day=1) for day in wanted or ()}
     likely, unlikely = [], []
     for path in sorted(paths, key=lambda path: (_is_zip(path), path)):

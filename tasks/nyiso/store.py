@@ -15,7 +15,7 @@ from resest.tasks.nyiso.checks import CheckedDay, checked_days
 from resest.tasks.nyiso.datasets import Dataset, named
 from resest.tasks.nyiso.parse import parse
 from resest.tasks.outcome import Outcome
-from resest_core.errors import InputError
+from resest_core.errors import BadFileError, InputError
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _MOST_MEMBERS = 5000  # a round choice; four years of all three daily files fit
@@ -75,7 +75,7 @@ class IngestionBatch:
             members = self._members(archive, source)
         except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
             fault = f"{source}: a damaged or cut-off zip; fetch it again"
-            yield source, error if isinstance(error, InputError) else InputError(fault)
+            yield source, error if isinstance(error, InputError) else BadFileError(fault)
             return
         for member in members:
             # The member's name only labels messages and lets unwanted days go unread.
@@ -88,14 +88,17 @@ class IngestionBatch:
                 with archive.open(member) as file:
                     text = file.read(member.file_size)
             except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, ValueError) as error:
-                yield name, InputError(f"{name}: cannot be unpacked ({error}); fetch the zip again")
+                yield (
+                    name,
+                    BadFileError(f"{name}: cannot be unpacked ({error}); fetch the zip again"),
+                )
             else:
                 yield name, text
 
     def _members(self, archive: zipfile.ZipFile, source: str) -> list[zipfile.ZipInfo]:
         everything, limit = archive.infolist(), self.limits.max_unpacked_mb
         if len(everything) > _MOST_MEMBERS or sum(m.file_size for m in everything) > limit << 20:
-            raise InputError(
+            raise BadFileError(
                 f"{source}: unpacks to more than the limit of {limit} MB or {_MOST_MEMBERS} "
                 "files; split it, or raise source.max_unpacked_mb"
             )
@@ -103,7 +106,9 @@ class IngestionBatch:
             m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in everything
         ):
             # Python unpacks the other methods without a bound on the size.
-            raise InputError(f"{source}: an unusual compression; unpack it, or zip it with deflate")
+            raise BadFileError(
+                f"{source}: an unusual compression; unpack it, or zip it with deflate"
+            )
         members = [
             member
             for member in everything
@@ -111,7 +116,9 @@ class IngestionBatch:
             and not PurePosixPath(member.filename).name.startswith(".")
         ]
         if not members:
-            raise InputError(f"{source}: no CSV files inside; give NYISO's CSV files or their zip")
+            raise BadFileError(
+                f"{source}: no CSV files inside; give NYISO's CSV files or their zip"
+            )
         return members
 
     def _store(self, checked: CheckedDay, source: str) -> None:

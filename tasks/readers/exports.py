@@ -18,7 +18,7 @@ from resest.tasks.readers.user_files import read_timed
 from resest.tasks.workspace import Workspace
 from resest_core.api.tables import meter_columns, utc_index
 from resest_core.digests import digest
-from resest_core.errors import InputError, InputWarning
+from resest_core.errors import BadFileError, InputError, InputWarning
 from resest_core.identification.history import seconds_of
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".parquet")
@@ -29,12 +29,12 @@ def import_days(workspace: Workspace, days: Sequence[date]) -> Outcome:
     """Files may overlap, and may split the meters; where two give a value, the later name wins."""
     folder, outcome = Path(workspace.settings.readings.folder), Outcome()
     if not folder.is_dir():
-        raise InputError(f"{folder}: no such folder; check readings.folder")
+        raise BadFileError(f"{folder}: no such folder; check readings.folder")
     known, index, parts = workspace.lake.read_json(_INDEX), {}, []
+    named = workspace.settings.grid.meters, workspace.settings.readings.switching
+    others = {Path(name).resolve() for name in named if name}
     for path in sorted(folder.rglob("*")):
-        aside = path.name.lower().startswith(NOT_DATA) or path == Path(
-            workspace.settings.grid.meters
-        )
+        aside = path.name.lower().startswith(NOT_DATA) or path.resolve() in others
         if aside or path.suffix.lower() not in _SUFFIXES:
             continue
         about = path.stat()

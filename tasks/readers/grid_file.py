@@ -13,7 +13,7 @@ from resest.conf.settings import GRID_FILES, Settings
 from resest.tasks.readers.spreadsheet import MAX_USER_FILE, read_file
 from resest.tasks.readers.user_files import read_meters
 from resest.tasks.workspace import options
-from resest_core.errors import InputError
+from resest_core.errors import BadFileError, InputError
 from resest_core.grid.from_pandapower import compile_grid, named_network
 from resest_core.grid.grid import Grid
 from resest_core.measurement.model import MeasurementModel
@@ -34,7 +34,7 @@ def load_grid(name: str) -> Grid:
     path = Path(name)
     if path.suffix.lower() not in GRID_FILES:
         if path.suffix and path.exists():
-            raise InputError(
+            raise BadFileError(
                 f"{path}: grids are read from .json, .m and .mat files only (a pickle could run "
                 "code); save it with pandapower.to_json"
             )
@@ -45,9 +45,9 @@ def load_grid(name: str) -> Grid:
             net = _from_json(data) if path.suffix.lower() == ".json" else from_mpc(str(path))
         return compile_grid(net)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
     except Exception as error:  # the converters fail in many ways on a malformed file
-        raise InputError(
+        raise BadFileError(
             f"{path}: not a readable grid ({type(error).__name__}: {error}); save it again with "
             "pandapower.to_json, or as a version 2 MATPOWER case"
         ) from None
@@ -57,7 +57,7 @@ def _from_json(data: bytes) -> Any:
     """Unlike pandapower's own reader, this imports and builds no class that the file names."""
     document = json.loads(data)
     if document.get("_class") != "pandapowerNet":
-        raise InputError("not a pandapower network; save one with pandapower.to_json")
+        raise BadFileError("not a pandapower network; save one with pandapower.to_json")
     contents = document["_object"]
     contents = json.loads(contents) if isinstance(contents, str) else contents
     net = pandapower.create_empty_network()
@@ -99,7 +99,7 @@ def _plain(name: str, value: Any) -> Any:
     kind = str(value.get("_class"))
     if value["_module"] == "numpy" and kind.startswith((*_PLAIN_TYPES, "array")):
         return _plain(name, value["_object"])
-    raise InputError(
+    raise BadFileError(
         f"net.{name} holds a Python object ({value['_module']}.{kind}), and objects in files are "
         f"never loaded; empty net.{name} and save the grid again"
     )

@@ -17,7 +17,7 @@ from pyarrow import csv as arrow_csv
 
 from resest_core.api.tables import BLANKS
 from resest_core.array_types import Floats, Ints
-from resest_core.errors import InputError
+from resest_core.errors import BadFileError
 
 NOT_DATA = (".", "~$", "readme", "license")  # how names begin that a folder's reader passes over
 MAX_USER_FILE = 1 << 30  # bytes; a round choice, since a file is read whole into memory
@@ -50,8 +50,8 @@ class Sheet:
     delimiter: str
     guessed_encoding: bool = False
 
-    def error(self, row: int, problem: str) -> InputError:
-        return InputError(f"{self.source}, line {self.lines[row]}: {problem}")
+    def error(self, row: int, problem: str) -> BadFileError:
+        return BadFileError(f"{self.source}, line {self.lines[row]}: {problem}")
 
     def distinct(self, column: int) -> tuple[list[str], Ints]:
         """A column's distinct cells, trimmed, and which of them each row holds."""
@@ -83,7 +83,7 @@ class Sheet:
         }
         mark = min(wrong, key=lambda candidate: len(wrong[candidate]))
 
-        def fault(cell: int, problem: str) -> InputError:
+        def fault(cell: int, problem: str) -> BadFileError:
             column, row = divmod(cell, len(self.lines))
             name = self.header[columns[column]]
             return self.error(row, f"{cells[cell].as_py()!r} in column {name!r} {problem}")
@@ -116,14 +116,18 @@ def read_file(path: Path, limit: int) -> bytes:
         with path.open("rb") as file:
             data = b"" if (too_large := path.stat().st_size > limit) else file.read(limit)
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+        raise BadFileError(f"{path}: cannot be read ({error.strerror}); check the path") from None
     if too_large:
-        raise InputError(f"{path}: larger than the limit of {limit >> 20} MB; split it")
+        raise BadFileError(f"{path}: larger than the limit of {limit >> 20} MB; split it")
     return data
 
 
 def read_sheet(
-    data: bytes, source: str, is_header: Callable[[list[str]], bool], expected: str
+    data: bytes,
+    source: str,
+    is_header: Callable[[list[str]], bool],
+    expected: str,
+    may_be_empty: bool = False,
 ) -> Sheet:
     """Decode `data`, and take the first line whose `key`s satisfy `is_header` as the header."""
     text, guessed = _decode(data, source)
@@ -134,8 +138,10 @@ def read_sheet(
             if is_header([key(cell) for cell in header]):
                 body = text[sum(map(len, lines[: number + 1])) + number + 1 :]
                 sheet = _sheet(body, source, header, delimiter, number + 2)
+                if not (len(sheet.lines) or may_be_empty):
+                    raise BadFileError(f"{source}: a header but no rows; fetch or export it again")
                 return replace(sheet, guessed_encoding=guessed)
-    raise InputError(f"{source}: no header in the first {_HEAD_LINES} lines; expected {expected}")
+    raise BadFileError(f"{source}: no header in the first {_HEAD_LINES} lines; expected {expected}")
 
 
 def _reader(text: str, delimiter: str) -> Any:
@@ -144,7 +150,7 @@ def _reader(text: str, delimiter: str) -> Any:
 
 def _decode(data: bytes, source: str) -> tuple[str, bool]:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{source}: a workbook or an archive, not text; save it as CSV")
+        raise BadFileError(f"{source}: a workbook or an archive, not text; save it as CSV")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 3:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
@@ -152,17 +158,17 @@ def _decode(data: bytes, source: str) -> tuple[str, bool]:
         text, guessed = data.decode(encoding), False
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
-            raise InputError(
+            raise BadFileError(
                 f"{source}: broken {encoding} at byte {error.start}; save it again as UTF-8"
             ) from None
         text, guessed = data.decode("cp1252", errors="replace"), True  # Excel's, in the West
     text = text.rstrip("\x1a\0")
     if not text or text.isspace():
-        raise InputError(f"{source}: the file is empty; fetch or export it again")
+        raise BadFileError(f"{source}: the file is empty; fetch or export it again")
     if text[:200].lstrip().lower().startswith(("<!doctype", "<html", "<?xml", "<head", "<body")):
-        raise InputError(f"{source}: a web page, not a CSV file; fetch or export it again")
+        raise BadFileError(f"{source}: a web page, not a CSV file; fetch or export it again")
     if "\0" in text:
-        raise InputError(f"{source}: binary data, not text; save it as CSV")
+        raise BadFileError(f"{source}: binary data, not text; save it as CSV")
     if "\n" not in text[:100_000] or "\r\r\n" in text[:100_000]:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     return text.replace("\u00a0", " "), guessed
@@ -185,8 +191,6 @@ def _sheet(body: str, source: str, header: list[str], delimiter: str, first: int
             drop = pc.and_(drop, pc.is_in(cells, pa.array(["", name.lower()])))
         keep = pc.invert(drop)
         columns, lines = [c.filter(keep) for c in columns], lines[keep.to_numpy(False)]
-    if not len(lines):
-        raise InputError(f"{source}: a header but no rows; fetch or export it again")
     return Sheet(source, header, columns, lines, delimiter)
 
 
@@ -224,7 +228,7 @@ def _ragged_columns(
             rows.append((row + [""] * width)[:width])
             lines.append(first + reader.line_num - 1)
     except csv.Error as error:
-        raise InputError(
+        raise BadFileError(
             f"{source}, line {first + reader.line_num - 1}: {error}; fix or remove the line, or "
             "fetch the file again if it was cut off"
         ) from None

@@ -1,7 +1,9 @@
-"""A user's own files: meter lists and timed tables in, as CSV or Parquet, and results out."""
+"""A user's own files: meters, switching and timed tables in, as CSV or Parquet; results out."""
 
 import re
 import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +15,10 @@ from pyarrow import csv as arrow_csv
 from resest.tasks.lake.partitions import replace_file
 from resest.tasks.readers.spreadsheet import MAX_USER_FILE, Sheet, key, read_file, read_sheet
 from resest.tasks.readers.timestamps import parse_times
-from resest_core.api import tables
-from resest_core.errors import InputError, InputWarning
+from resest_core.api import switching, tables
+from resest_core.errors import BadFileError, InputWarning
 from resest_core.grid.grid import Grid
+from resest_core.grid.switching import Switching
 from resest_core.measurement.meters import COLUMNS, Meters, parse_meters
 
 _TIME_NAMES = ("time", "timestamp", "datetime")
@@ -26,20 +29,59 @@ def read_meters(path: Path, grid: Grid) -> Meters:
     data = read_file(path, MAX_USER_FILE)
     if _is_parquet(data):
         return parse_meters(_parquet(data, path), grid, str(path))
-    names = {key(name): name for name in COLUMNS}
-    expected = f"the columns {', '.join(COLUMNS)}"
-    sheet = read_sheet(data, str(path), lambda keys: len(names.keys() & set(keys)) > 1, expected)
-    _warn_of_guess(sheet)
-    columns: dict[str, object] = {}
-    for index, cell in enumerate(sheet.header):
-        name = names.get(key(cell))
-        if name in columns:
-            raise InputError(f"{path}: column {name} appears twice; keep one")
-        if name in ("std_dev", "element"):
-            columns[name] = sheet.numbers([index])[:, 0]
-        elif name:
-            columns[name] = sheet.columns[index].to_pylist()
+    sheet, places = _named_columns(data, path, COLUMNS, {"trusted": "trusted"})
+    columns = {
+        name: sheet.numbers([index])[:, 0]
+        if name in ("std_dev", "element")
+        else sheet.columns[index].to_pylist()
+        for name, index in places.items()
+    }
     return parse_meters(pd.DataFrame(columns, pd.Index(sheet.lines, name="line")), grid, str(path))
+
+
+def read_switching(path: Path, grid: Grid, timezone: str | None) -> Switching | None:
+    """None for a file with a header alone, in which nothing has been switched yet."""
+    data = read_file(path, MAX_USER_FILE)
+    if _is_parquet(data):
+        return switching.parse_switching(_parquet(data, path), grid, str(path), timezone)
+    also = dict.fromkeys(_TIME_NAMES, "time")
+    sheet, places = _named_columns(data, path, switching.COLUMNS, also, may_be_empty=True)
+    table = pd.DataFrame(
+        {name: sheet.columns[index].to_pylist() for name, index in places.items()},
+        pd.Index(sheet.lines, name="line"),
+    )
+    if len(table) and len(places) == len(switching.COLUMNS):
+        # A value is a word or a number, and numbers follow the file's decimal mark.
+        columns, value = list(sheet.columns), places["value"]
+        columns[value] = pc.if_else(
+            pc.match_substring_regex(columns[value], r"\d"), columns[value], ""
+        )
+        elements, numbers = replace(sheet, columns=columns).numbers([places["element"], value]).T
+        table["element"], table["value"] = elements, table.value.where(np.isnan(numbers), numbers)
+        table["time"] = _times(sheet, places["time"], timezone)
+    return switching.parse_switching(table, grid, str(path), timezone)
+
+
+def _named_columns(
+    data: bytes, path: Path, wanted: Sequence[str], also: dict[str, str], may_be_empty: bool = False
+) -> tuple[Sheet, dict[str, int]]:
+    """The sheet, and the place of each column that is `wanted`, or that `also` has by its `key`."""
+    names = {key(name): name for name in wanted} | also
+    sheet = read_sheet(
+        data,
+        str(path),
+        lambda keys: len(names.keys() & set(keys)) > 1,
+        f"the columns {', '.join(wanted)}",
+        may_be_empty,
+    )
+    _warn_of_guess(sheet)
+    places: dict[str, int] = {}
+    for index, cell in enumerate(sheet.header):
+        if (name := names.get(key(cell))) in places:
+            raise BadFileError(f"{path}: column {name} appears twice; keep one")
+        if name:
+            places[name] = index
+    return sheet, places
 
 
 def read_timed(path: Path, timezone: str | None) -> pd.DataFrame:
@@ -78,7 +120,7 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
     for name, series in table.items():
         if isinstance(series.dtype, pd.DatetimeTZDtype):
             codes, times = series.factorize()
-            column = pa.array([time.isoformat() for time in times]).take(codes)
+            column = pa.array([time.isoformat() for time in times], pa.string()).take(codes)
         elif series.dtype == object:
             codes, texts = series.factorize()
             column = pc.replace_substring_regex(pa.array(texts, pa.string()), _FORMULA, r"'\0")
@@ -116,7 +158,7 @@ def _parquet(data: bytes, path: Path) -> pd.DataFrame:
     try:
         return pd.read_parquet(pa.BufferReader(data))
     except (pa.ArrowException, OSError, ValueError):
-        raise InputError(f"{path}: a damaged or cut-off Parquet file; export it again") from None
+        raise BadFileError(f"{path}: a damaged or cut-off Parquet file; export it again") from None
 
 
 def _times(sheet: Sheet, column: int, timezone: str | None) -> pd.DatetimeIndex:

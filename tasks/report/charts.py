@@ -22,7 +22,7 @@ _CURVE_DAYS = 4  # sampled for a precision-recall curve; a round choice
 def bus_over_time(contents: Contents) -> tuple[bytes, int]:
     """The bus that the lead got most wrong in the shown interval."""
     at = contents.shown
-    lead, truth = contents.rows("estimates", at), contents.rows("true_states", at)
+    lead, truth = contents.rows("estimates", at), contents.truth(at)
     bus = int(lead.bus.iloc[-1])
     if len(truth):
         bus = int(np.nan_to_num(bus_errors(lead, truth, at.time)).argmax())
@@ -57,7 +57,7 @@ def bus_over_time(contents: Contents) -> tuple[bytes, int]:
         panels[2].vlines(day.time[day.alarm], 0, 1, color=figures.colour(contents.lead), lw=2)
         panels[2].set_yticks([0.5], ["alarm"])
         figures.time_axis(panels[2])
-        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
         return figures.png(figure), bus
 
 
@@ -71,11 +71,15 @@ def bus_errors(estimates: pd.DataFrame, truth: pd.DataFrame, time: pd.Timestamp)
 
 
 def _shade(axes: Any, day: pd.DataFrame) -> None:
-    attacked, half = day.episode.notna(), pd.Timedelta(seconds=150)
-    runs = day.time[attacked].groupby((attacked != attacked.shift()).cumsum()[attacked])
-    for number, (_, times) in enumerate(runs):
-        label = None if number else "under attack"
-        axes.axvspan(times.min() - half, times.max() + half, color="0.9", lw=0, label=label)
+    half = pd.Timedelta(seconds=150)
+    for during, label, style in (
+        (day.episode.notna(), "under attack", {"color": "0.9"}),
+        (day.true_events.notna(), "event", {"color": figures.ORANGE, "ymin": 0.96}),
+    ):
+        runs = day.time[during].groupby((during != during.shift()).cumsum()[during])
+        for number, (_, times) in enumerate(runs):
+            span = times.min() - half, times.max() + half
+            axes.axvspan(*span, lw=0, label=None if number else label, **style)
 
 
 def meters_over_time(contents: Contents) -> bytes:
@@ -131,7 +135,8 @@ def precision_against_recall(contents: Contents) -> bytes | None:
             for name in contents.estimators[::-1]:
                 if (scenario, name) in attacked:
                     keys[name] = _curve(axes, contents, scenario, name)
-            axes.set(title=scenario, xlabel="recall, %", xlim=(-3, 103), ylim=(-3, 103))
+            title = scenario.replace("+", "\n+")
+            axes.set(title=title, xlabel="recall, %", xlim=(-3, 103), ylim=(-3, 103))
         for axes in panels[::4]:
             axes.set_ylabel("precision, %")
         for axes in panels[len(scenarios) :]:

@@ -1,5 +1,6 @@
 """What the report says, gathered from the lake. Of large tables it reads a day at a time."""
 
+import re
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
@@ -15,6 +16,8 @@ from resest.tasks.report.figures import in_order
 
 _TOLERATED_ALARMS = 0.02  # twice the default false-alarm rate
 _GOOD_SUCCESS = 0.95  # a round choice
+_GOOD_FOUND, _TOLERATED_SILENT = 0.85, 0.01  # round choices
+_MOST_EVENTS = 15  # rows of their table; a round choice
 _LOW_COVERAGE, _COVERAGE_NIGHTS = 0.7, 7  # of the 90% region, over a week; round choices
 
 
@@ -42,9 +45,9 @@ class Contents:
 
     @cached_property
     def scenarios(self) -> list[str]:
-        def rank(name: str) -> tuple[bool, str, float]:
-            kind, _, level = name.partition(":")
-            return name != "clean", kind, float(level or 0)
+        def rank(name: str) -> tuple[bool, list[tuple[str, float]]]:
+            parts = [part.partition(":") for part in re.split(r"\+(?!\d)", name)]
+            return name != "clean", [(kind, float(level or 0)) for kind, _, level in parts]
 
         return sorted(set(self.metrics.scenario), key=rank)
 
@@ -71,22 +74,55 @@ class Contents:
 
     @cached_property
     def shown(self) -> pd.Series:
-        """The worst interval of a scenario with episodes, if there is one; else the worst."""
+        """The worst interval of an episode or an event, if there is one; else the worst."""
         lengths = self.intervals.groupby(["scenario", "day", "episode"]).time.transform("size")
-        episodic = self.intervals[(lengths > 1) & self.intervals.tve.notna()]
+        lasting = (lengths > 1) | self.intervals.true_events.notna()
+        episodic = self.intervals[lasting & self.intervals.tve.notna()]
         return episodic.loc[episodic.tve.idxmax()] if len(episodic) else self.worst
 
     def rows(self, table: str, at: pd.Series, estimator: str | None = None) -> pd.DataFrame:
         """The day and scenario of the interval `at`."""
         pair = {"scenario": at.scenario, "estimator": estimator or self.lead}
-        return read_days(self.lake, table, [at.day], **({} if table == "true_states" else pair))
+        return read_days(self.lake, table, [at.day], **pair)
+
+    def truth(self, at: pd.Series) -> pd.DataFrame:
+        """The true states of the day of `at`, under its scenario's events."""
+        usual = read_days(self.lake, "true_states", [at.day])
+        changed = read_days(self.lake, "event_states", [at.day], scenario=at.scenario)
+        if changed.empty:
+            return usual
+        rows = pd.concat([usual[~usual.time.isin(changed.time)], changed[usual.columns]])
+        return rows.sort_values("time", kind="stable", ignore_index=True)
+
+    @cached_property
+    def events(self) -> pd.DataFrame:
+        """A row for each event that the lead named, from the one that stood longest."""
+        rows = read_days(self.lake, "events", self.days, estimator=self.lead)
+        if rows.empty:
+            return rows
+        events = rows.groupby(["scenario", "kind", "element_type", "element"]).agg(
+            since=("time", "min"),
+            until=("time", "max"),
+            intervals=("time", "size"),
+            confirmed=("confirmed", "sum"),
+        )
+        return events.sort_values("intervals", ascending=False, kind="stable").reset_index()
+
+    @property
+    def longest_events(self) -> pd.DataFrame:
+        return self.events.head(_MOST_EVENTS)
+
+    @property
+    def causes(self) -> dict[str, int]:
+        """How many of the lead's alarms each test raised."""
+        return dict(self.intervals.cause[self.intervals.alarm].value_counts())
 
     @cached_property
     def priors(self) -> pd.DataFrame:
         return read_days(self.lake, "priors", self.days)
 
     def answers(self) -> list[Answer]:
-        return [self._alarms(), self._errors(), self._prior()]
+        return [self._alarms(), self._errors(), self._prior(), self._events()]
 
     def _alarms(self) -> Answer:
         question, rows = "Were there alarms?", self.intervals
@@ -96,7 +132,7 @@ class Contents:
             last = f" The last was at {when(self.worst.time)}." if count else ""
             detail = f"{percent(rows.alarm.mean())}% of {len(rows):,} intervals.{last}"
             return Answer(question, f"{count:,} alarms" if count else "None", detail, count == 0)
-        false = f"{clean.alarm.sum():,} false alarms in {len(clean):,} clean intervals"
+        false = f"{clean.alarm.sum():,} false alarms in {len(clean):,} intervals with no attack"
         quiet = not clean.alarm.mean() > _TOLERATED_ALARMS
         if attacked.empty:
             return Answer(question, f"{percent(clean.alarm.mean())}% false", f"{false}.", quiet)
@@ -116,10 +152,28 @@ class Contents:
             f"The median error was {100 * rows.tve.median():.2f}%. The worst was "
             f"{100 * self.worst.tve:.2f}%, at {when(self.worst.time)}, under {self.worst.scenario}."
         )
-        share = float(rows.success.mean())
-        return Answer(
-            question, f"{percent(share)}% right at every bus", detail, share >= _GOOD_SUCCESS
-        )
+        share, silent = float(rows.success.mean()), rows.silent_failure.dropna().astype(bool)
+        if len(silent):
+            detail += f" Silent failures: {silent.sum():,} in {len(silent):,} intervals."
+        good = share >= _GOOD_SUCCESS and not silent.mean() > _TOLERATED_SILENT
+        return Answer(question, f"{percent(share)}% right at every bus", detail, bool(good))
+
+    def _events(self) -> Answer:
+        question, rows = "Did anything happen on the grid?", self.intervals
+        if not (recorded := int(rows.cause.notna().sum())):
+            detail = "An older release made these results. Run resest backfill for these days."
+            return Answer(question, "Not recorded", detail, None)
+        unconfirmed = int((rows.status == "unconfirmed").sum())
+        detail = f"{unconfirmed:,} of {recorded:,} intervals rest on an unconfirmed event."
+        if len(found := rows.events_found.dropna().astype(bool)):
+            named = f"It named the simulated event in {found.sum():,} of {len(found):,} intervals."
+            headline = f"{percent(found.mean())}% of events found"
+            return Answer(
+                question, headline, f"{named} {detail}", bool(found.mean() >= _GOOD_FOUND)
+            )
+        count = len(self.events)
+        headline = f"{count:,} event{'s' * (count > 1)}" if count else "No event"
+        return Answer(question, headline, detail, unconfirmed == 0)
 
     def _prior(self) -> Answer:
         question, priors = "Is the prior healthy?", self.priors

@@ -19,8 +19,9 @@ def one_line_diagram(contents: Contents) -> bytes:
     """Buses are coloured by the estimate's error or, with no truth, by their voltage."""
     model, at = load_model(contents.lake.root / contents.lake.marker["model"]), contents.worst
     grid, meters = model.grid, model.meters
-    estimates, truth = contents.rows("estimates", at), contents.rows("true_states", at)
-    values, label = estimates.vm_pu[estimates.time == at.time].to_numpy(), "estimated voltage, pu"
+    estimates, truth = contents.rows("estimates", at), contents.truth(at)
+    shown = estimates[estimates.time == at.time].set_index("bus").reindex(grid.buses)
+    values, label = shown.vm_pu.to_numpy(), "estimated voltage, pu"
     if len(truth):
         values, label = 100 * bus_errors(estimates, truth, at.time), "total vector error, %"
     detections = contents.rows("detections", at)

@@ -17,7 +17,9 @@ from resest.tasks.tracking.plots import health_plot
 from resest_core.errors import InputError
 
 _MEASURES = {
-    "success": "Intervals right at every bus, % (of those under attack, if any)",
+    "success": "Intervals right at every bus, % (of those under attack or an event, if any)",
+    "silent_failures": "Silent failures, % of the same intervals",
+    "events_found": "Events found, % of the intervals under one",
     "alarm_rate": "Intervals with an alarm, %",
     "f1": "F1 over meters, %",
 }
@@ -52,7 +54,7 @@ def write_report(lake: Lake, days: Sequence[date], path: Path) -> None:
             name: data and base64.b64encode(data).decode() for name, data in pictures.items()
         },
         measures={
-            title: contents.totals[column].to_dict()
+            title: contents.totals[column].dropna().to_dict()
             for column, title in _MEASURES.items()
             if contents.totals[column].notna().any()
         },

@@ -20,7 +20,7 @@ from resest.tasks.tracking.packaging import PRIOR_FOLDER, save_model
 from resest.tasks.tracking.store import NOTE, Tracking
 from resest_core import versions
 from resest_core.digests import digest
-from resest_core.errors import InputError
+from resest_core.errors import BadFileError, InputError
 from resest_core.priors import storage
 
 CHAMPION = "champion"
@@ -103,7 +103,7 @@ class Registry:
                 raise
             names = []
         if storage.MANIFEST not in names or len(names) == 1:
-            raise InputError(
+            raise BadFileError(
                 f"the files of prior version {version.number} are gone from MLflow's artifacts; "
                 f"restore them, or run `resest train --day {version.day} --force`"
             )

@@ -5,7 +5,11 @@ from datetime import date
 from resest.tasks.tracking.registry import Registry
 from resest.tasks.tracking.store import NOTE
 
-_LOGGED = ("success_rate", "median_tve", "f1", "detection_rate", "false_alarm_rate", "alarms")
+_LOGGED = (
+    *("success_rate", "median_tve", "f1", "detection_rate", "false_alarm_rate", "alarms"),
+    *("silent_failures", "silent_failure_rate", "events_found_rate", "unconfirmed_intervals"),
+)
+_IN_A_KEY = str.maketrans({":": "_", "+": "_and_"})  # MLflow refuses a plus, and on Windows a colon
 
 
 def log_replay(registry: Registry, day: date) -> None:
@@ -30,7 +34,7 @@ def log_replay(registry: Registry, day: date) -> None:
     }
     run_id = tracking.start("replay", day, tags).info.run_id
     metrics = {
-        f"{row['scenario'].replace(':', '_')}/{row['estimator']}/{name}": row[name]
+        f"{row['scenario'].translate(_IN_A_KEY)}/{row['estimator']}/{name}": row[name]
         for row in rows
         for name in _LOGGED
         if row[name] is not None
