@@ -117,10 +117,10 @@ def test_only_a_backfill_redoes_an_older_estimator_and_only_that(
     monkeypatch.setitem(
         SCHEMAS, "metrics", SCHEMAS["metrics"].insert(3, pa.field("new", pa.int64()))
     )
-    monkeypatch.setitem(SCHEMAS, "events", SCHEMAS["intervals"])
-    monkeypatch.setattr(Evaluation, "_events", Evaluation._intervals, raising=False)
+    monkeypatch.setitem(SCHEMAS, "later", SCHEMAS["intervals"])
+    monkeypatch.setattr(Evaluation, "_later", Evaluation._intervals, raising=False)
     for module in (catalogue, estimation):
-        monkeypatch.setattr(module, "RESULT_TABLES", tuple({*RESULT_TABLES, "events"}))
+        monkeypatch.setattr(module, "RESULT_TABLES", tuple({*RESULT_TABLES, "later"}))
     assert read_days(Lake(lake), "metrics", DAYS, ["new"], estimator="wls").new.isna().sum() == 4
 
     found, before = status(lake), written(lake)
