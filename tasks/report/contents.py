@@ -17,7 +17,7 @@ from resest.tasks.report.figures import in_order
 _TOLERATED_ALARMS = 0.02  # twice the default false-alarm rate
 _GOOD_SUCCESS = 0.95  # a round choice
 _GOOD_FOUND, _TOLERATED_SILENT = 0.85, 0.01  # round choices
-_MOST_EVENTS = 15  # rows of their table; a round choice
+_MOST_ROWS = 15  # of the tables of events and of causes; a round choice
 _LOW_COVERAGE, _COVERAGE_NIGHTS = 0.7, 7  # of the 90% region, over a week; round choices
 
 
@@ -110,12 +110,12 @@ class Contents:
 
     @property
     def longest_events(self) -> pd.DataFrame:
-        return self.events.head(_MOST_EVENTS)
+        return self.events.head(_MOST_ROWS)
 
     @property
     def causes(self) -> dict[str, int]:
         """How many of the lead's alarms each test raised."""
-        return dict(self.intervals.cause[self.intervals.alarm].value_counts())
+        return dict(self.intervals.cause[self.intervals.alarm].value_counts().head(_MOST_ROWS))
 
     @cached_property
     def priors(self) -> pd.DataFrame:
