@@ -24,7 +24,7 @@ from resest_core.priors.base import Prior
 from resest_core.priors.prediction import PriorPrediction
 from resest_core.priors.training import PriorOptions, Trained, require_snapshots, train
 
-_MOST_SNAPSHOTS = 20_000  # a longer history is thinned evenly
+_MOST_SNAPSHOTS = 20_000  # a longer history is thinned evenly; a round choice
 
 
 def fit_prior(

@@ -12,7 +12,8 @@ from resest_core.errors import BadFileError, InputError, InputWarning, ModelMism
 from resest_core.priors.auxiliary import as_of_join
 
 BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")  # the ways of writing NaN
-_STALE_STEPS = 3  # an auxiliary value stands for this many of its column's usual steps, or an hour
+# An auxiliary value stands for this many of its column's usual steps, or an hour: round choices.
+_STALE_STEPS = 3
 
 
 def timed(table: pd.DataFrame, source: str, timezone: str | None = None) -> pd.DataFrame:

@@ -42,10 +42,11 @@ class Status(StrEnum):
 
 @dataclass(frozen=True)
 class EstimatorOptions:
+    # These three are from the authors' companion paper, doi 10.1109/TII.2019.2924246.
     tau: float = 0.5
     delta_pu: float = 0.01
     max_reweightings: int = 100
-    false_alarm_rate: float = 0.01
+    false_alarm_rate: float = 0.01  # a round choice
     solver: str = "fast"
     events: str = "believe"  # or "doubt": what `bayes` does with an unconfirmed event
 

@@ -23,7 +23,7 @@ UNSUPPORTED = (
     *("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "xward"),
     *("dcline", "bus_dc", "line_dc", "source_dc", "load_dc", "asymmetric_load", "asymmetric_sgen"),
 )
-MAX_NODES = 2000  # covariances and gain matrices are dense
+MAX_NODES = 2000  # covariances and gain matrices are dense; a round choice
 
 
 class _NothingSuppliedError(InputError):

@@ -9,7 +9,8 @@ from resest_core.grid import ac, rows
 from resest_core.grid.grid import PQ, SLACK, Grid
 from resest_core.linalg.sparse import dense
 
-_TOLERANCE = 1e-11
+# Round choices, as are the limits on iterations and the voltage that counts as a collapse.
+_TOLERANCE = 1e-11  # of a step, in per unit or radians
 
 
 class PowerFlow:

@@ -16,7 +16,7 @@ from resest_core.grid.network import network_from_json
 # by about 30% around its daily mean, and an element that was never seen running is given 50%.
 _SHARE_OF_A_NODE, _NEVER_SEEN = 0.3, 0.5
 _HELD = {"v": 0.03, "va": 0.2}  # per unit and radians: the usual range of such a set-point
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE = 1e-9  # of a typical power; a round choice
 
 Injections = dict[tuple[str, int, int], tuple[int, complex]]
 
@@ -28,7 +28,7 @@ class SetpointMap:
     Each load and source takes its base-case power, plus a part of what its old node differs from
     the base case by, in proportion to its size. A new node's power is the sum over those that it
     then holds. So merged nodes sum, split nodes share, and an element that goes out takes its part
-    with it. `scatter` is the doubt in those parts, which cancels while a node's elements stay
+    with it. `scatter` is the uncertainty in those parts, which cancels while a node's elements stay
     together, and in the base-case value of whatever the old set-points say nothing of.
     """
 
@@ -45,6 +45,7 @@ class SetpointMap:
         # A network drawn without any load says nothing of where power is taken.
         passive = np.array([key[0] == "bus" for key in both] * 2) & bool(len(old.load_node))
         base = np.concatenate([power.real, power.imag])
+        # No element counts for less than a fifth of its apparent power; a round choice.
         size = np.maximum(np.abs(base), 0.2 * np.tile(np.abs(power), 2))
         size = np.where(passive, _NEGLIGIBLE * typical, np.where(size > 0, size, 0.2 * typical))
 

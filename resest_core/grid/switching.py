@@ -15,7 +15,7 @@ from resest_core.grid.power_flow import PowerFlow
 Changes = frozenset[Change]
 # A switched grid may be unable to carry the base case's load, and yet carry that of its own hour.
 # Its base case is only where iterations start, so any lighter one that solves will do.
-LOAD_LEVELS = (1.0, 0.5, 0.1)
+LOAD_LEVELS = (1.0, 0.5, 0.1)  # round choices
 
 
 @dataclass(frozen=True, eq=False)

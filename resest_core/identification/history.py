@@ -12,8 +12,8 @@ from resest_core.measurement.least_squares import least_squares, without_bad_dat
 from resest_core.measurement.model import MeasurementModel
 from resest_core.measurement.observability import unobservable_states
 
-_WILD = 12.0  # robust standard deviations from a meter's median
-_REFIT_RATE = 1e-3
+_WILD = 12.0  # robust standard deviations from a meter's median; a round choice
+_REFIT_RATE = 1e-3  # how often an honest snapshot is searched for bad data; a round choice
 
 
 def seconds_of(times: pd.Index) -> Ints:
@@ -36,6 +36,7 @@ class History:
         table = pd.DataFrame(readings)
         distance = (table - table.median()).abs()
         # The 90th percentile, so that a plant that runs a fifth of the time is not wild.
+        # For a normal variable it is 1.645 standard deviations.
         spread = np.maximum(distance.quantile(0.9).to_numpy() / 1.645, model.sigma)
         tame = distance.to_numpy() <= _WILD * spread
         states = np.full((len(readings), model.grid.n_states), np.nan)
@@ -45,7 +46,7 @@ class History:
             found = _state(model, row, tame[interval], start)
             if found is not None:
                 start = states[interval] = found
-                wrong = np.abs(row - model.measure(found)) > 6 * model.sigma
+                wrong = np.abs(row - model.measure(found)) > 6 * model.sigma  # a round choice
             else:
                 wrong = ~tame[interval]
             row[present & wrong] = np.nan

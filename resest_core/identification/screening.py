@@ -14,7 +14,8 @@ from resest_core.linalg.statistics import evenly
 from resest_core.measurement.model import MeasurementModel
 from resest_core.measurement.observability import buses_of, unobservable_states
 
-_SAMPLE = 60
+# A round choice, as are the thresholds below, which look only for gross faults in a meter list.
+_SAMPLE = 60  # snapshots
 
 
 @dataclass(frozen=True)

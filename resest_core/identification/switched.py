@@ -13,7 +13,8 @@ from resest_core.linalg.statistics import evenly
 from resest_core.measurement.model import MeasurementModel
 from resest_core.measurement.topology import topologies
 
-_SAMPLE = 60  # snapshots of a topology that say how its meters count shunts, as in screening
+# Round choices, the same as in screening.py and priors/training.py.
+_SAMPLE = 60  # snapshots of a topology that say how its meters count shunts
 _ENOUGH = 100  # the fewest snapshots that a prior is trained on
 
 

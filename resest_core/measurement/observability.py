@@ -18,6 +18,7 @@ def unobservable_states(rows: ac.Rows, state: Floats) -> Bools:
     lengths = np.add.reduceat(jacobian.values**2, jacobian.start[:-1])
     weights = 1 / np.maximum(lengths, 1e-16)
     factored = gain(jacobian, weights)
+    # The rows have unit length. The tolerances in this file are round choices, far above rounding.
     if lapack.factor(factored) and np.diag(factored).min() > 1e-4:
         return np.zeros(len(state), dtype=bool)
     # The gain matrix squares the condition number, so a close call goes to the SVD.

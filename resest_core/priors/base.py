@@ -81,6 +81,7 @@ class Scaling:
         median = np.median(values, axis=0)
         distance = np.abs(values - median)
         # Congestion is zero most of the time, so its median distance can be zero too.
+        # The quarter is a round choice.
         width = np.maximum(np.median(distance, axis=0), 0.25 * distance.mean(axis=0))
         width = knee * np.where(width > 0, width, 1.0)
         compressed = np.arcsinh((values - median) / width)
@@ -99,6 +100,6 @@ def usable_columns(auxiliary: pd.DataFrame) -> list[str]:
     """Drop the emptiest columns until at least half of the rows are complete."""
     known = auxiliary.notna()
     columns = list(known.mean().sort_values(kind="stable").index)
-    while columns and known[columns].all(axis=1).mean() < 0.5:
+    while columns and known[columns].all(axis=1).mean() < 0.5:  # a round choice
         columns.pop(0)
     return [name for name in auxiliary.columns if name in columns]

@@ -13,7 +13,8 @@ from resest_core.measurement.observability import unobservable_states
 from resest_core.priors.calibration import Linearisation
 from resest_core.priors.prediction import LEVELS, PriorCovariance, PriorPrediction
 
-_FLOOR = 0.1  # as in calibration: nothing is known better than this share of the meters' noise
+# Nothing is known better than this share of the meters' noise: calibration.py's round choice.
+_FLOOR = 0.1
 
 
 def switched_predictions(

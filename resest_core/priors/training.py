@@ -13,12 +13,14 @@ from resest_core.identification.history import History
 from resest_core.priors.base import Prior
 from resest_core.priors.kinds import PRIORS
 
-FEWEST_SNAPSHOTS = 100
+FEWEST_SNAPSHOTS = 100  # a round choice
 COVERAGE_LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 
 
 @dataclass(frozen=True)
 class PriorOptions:
+    """The defaults are round choices."""
+
     kind: str = "calibrated"
     points: int = 500
     validation_days: int = 3

@@ -1,6 +1,6 @@
 """The paper's linear theory, for any (m, n) matrix H with m > n and full column rank.
 
-The model is y = Hx + e, with e sparse. H = [Q₁ Q₂][R₁; 0] is its QR decomposition, so that
+The model is y = Hx + e, with e sparse. ``H = [Q₁ Q₂][R₁; 0]`` is its QR decomposition, so that
 range(H) is the null space of Q₂ᵀ. Nothing here knows of power systems.
 """
 

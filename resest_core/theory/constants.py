@@ -19,8 +19,9 @@ from resest_core.theory.matrices import (
 )
 from resest_core.theory.programs import LeastL1
 
-MOST_PROGRAMS = 2000
-_SEARCHES = 8
+# Round choices, as are the tolerances below.
+MOST_PROGRAMS = 2000  # linear programs for one exact constant
+_SEARCHES = 8  # starts of the local search for a lower bound
 _BELOW_ONE = 1 - 1e-7  # a constant of exactly 1 guarantees nothing, however it is rounded
 
 

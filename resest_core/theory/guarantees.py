@@ -20,8 +20,9 @@ from resest_core.theory import Bracket, Condition, row_norm_condition, submatrix
 from resest_core.theory.constants import NullSpace
 from resest_core.theory.programs import LeastL1
 
+# Round choices, as are the weights of the search for sparse attacks.
 _MOST_CHANNELS = 1200  # γ takes a linear program a channel, and each grows with their number
-_ZERO = 1e-8
+_ZERO = 1e-8  # a smaller entry of an attack is rounding
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from resest_core.array_types import Floats, Ints
 from resest_core.errors import InputError
 
-MOST_SUBSETS = 1_000_000
+MOST_SUBSETS = 1_000_000  # a round choice
 
 
 class TooMuchWork(InputError):

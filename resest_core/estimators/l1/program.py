@@ -9,6 +9,7 @@ from resest_core.estimators.l1 import cone
 from resest_core.linalg import lapack
 from resest_core.linalg.sparse import Sparse, gain, times, transposed_times
 
+# Round choices, which keep the start of the interior-point method off the boundaries.
 _CLEARANCE = 1.05  # a widened ellipsoid reaches this far past the nearest state
 _INTERIOR = 0.999  # the share of the noise ellipsoid that a starting point may use
 

@@ -9,8 +9,9 @@ from resest_core.grid import ac
 from resest_core.linalg.statistics import chi_square
 
 _SETTLED = 1e-4  # per unit or radians: a hundredth of the error that counts as a failure
-_VIRTUAL_WEIGHT = 100.0
-_PHYSICAL_PU, _HOPELESS_PU = 0.5, 2.0  # from 1 pu; early passes may stray past the first and return
+_VIRTUAL_WEIGHT = 100.0  # of a zero injection, against a meter's 1; a round choice
+# Distances from 1 pu, both round choices. Early passes may stray past the first and return.
+_PHYSICAL_PU, _HOPELESS_PU = 0.5, 2.0
 
 
 class ReweightedL1(Estimator):

@@ -11,8 +11,9 @@ from resest_core.array_types import Floats, Ints
 from resest_core.identification.history import seconds_of
 from resest_core.linalg.statistics import evenly
 
-_INDUCING_POINTS = 24
-_COMPONENTS = 2
+# Round choices, as are the kernel's length and the number of harmonics below.
+_INDUCING_POINTS = 24  # rows of the window, on which the squared-exponential term is built
+_COMPONENTS = 2  # principal components of the auxiliary data
 _EPOCHS = 15  # the slow level has this many degrees of freedom in a window
 _DAY = 86400.0
 

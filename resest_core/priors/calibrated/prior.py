@@ -18,8 +18,8 @@ from resest_core.priors.calibration import Linearisation, calibrate
 from resest_core.priors.prediction import Calibration, PriorCovariance, PriorPrediction
 from resest_core.schema import Schema, same_names
 
-_WIDEST = 100.0
-_RIDGE = 0.03
+_WIDEST = 100.0  # the most that s may be, so ten times the deviation; a round choice
+_RIDGE = 0.03  # for each row, in the regression of missing columns on the rest; a round choice
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +108,7 @@ class CalibratedPrior(Prior):
         outside = np.nan_to_num(np.maximum(training.lowest - inputs, inputs - training.highest))
         spread = np.minimum(1 + outside.max(axis=1, initial=0.0) ** 2, _WIDEST)
         # A load beyond the range is worth following for a while; a wild value is not.
+        # Three standard deviations is a round choice.
         inputs = inputs.clip(training.lowest - 3, training.highest + 3)
         missing = np.isnan(inputs)
         variants = [self._variant(row) for row in missing]
@@ -188,6 +189,9 @@ _PARTS: dict[str, Any] = {
 
 
 def _knees(values: Floats) -> Floats:
-    """Compress heavy-tailed columns, such as prices. Loads stay linear, and so extrapolate."""
+    """Compress heavy-tailed columns, such as prices. Loads stay linear, and so extrapolate.
+
+    The test for a heavy tail and both knees, in median absolute deviations, are round choices.
+    """
     distance = np.abs(values - np.median(values, axis=0))
     return np.where(distance.max(axis=0) > 10 * np.median(distance, axis=0), 3.0, 100.0)

@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 
 from resest_core.array_types import Floats, Ints
 
-_PRUNED = 1e-7  # a prior variance below which a feature is dropped
+_PRUNED = 1e-7  # a prior variance below which a feature is dropped; a round choice
 
 
 class RelevanceGP(RegressorMixin, BaseEstimator):
@@ -20,6 +20,8 @@ class RelevanceGP(RegressorMixin, BaseEstimator):
     MacKay's fixed point for the marginal likelihood (Tipping 2001, eq. 16 and 18), with each v
     divided by `caution` on the way, so that a weak effect is dropped rather than half believed.
 
+    The defaults, the starting values and the cap on ρ are round choices.
+
     Feature 0 must be the constant, in a group of its own.
     """
 
@@ -29,7 +31,7 @@ class RelevanceGP(RegressorMixin, BaseEstimator):
     def fit(self, X: Floats, y: Floats, steps: Ints | None = None) -> Self:
         """X is (rows, features), y is (rows, targets), and `steps` numbers the rows' time steps."""
         steps = np.arange(len(X)) if steps is None else steps
-        self._follows = np.diff(steps, prepend=steps[0] - 2) == 1
+        self._consecutive = np.diff(steps, prepend=steps[0] - 2) == 1
         self._centre, self._scale = y.mean(axis=0), np.maximum(y.std(axis=0), 1e-12)
         self._X, self._y = X, (y - self._centre) / self._scale
         fits = [self._fit_target(target) for target in self._y.T]
@@ -61,7 +63,7 @@ class RelevanceGP(RegressorMixin, BaseEstimator):
 
     def _whiten(self, values: Floats, rho: float) -> Floats:
         differenced = values - rho * np.roll(values, 1, axis=0)
-        return np.where(self._follows[:, None], differenced, np.sqrt(1 - rho**2) * values)
+        return np.where(self._consecutive[:, None], differenced, np.sqrt(1 - rho**2) * values)
 
     def _fit_target(self, target: Floats) -> tuple[Floats, Floats, float, float]:
         groups, rho, noise = self.groups, 0.5, 0.1
@@ -93,5 +95,5 @@ class RelevanceGP(RegressorMixin, BaseEstimator):
         return weights, variances, noise, rho
 
     def _persistence(self, residuals: Floats) -> float:
-        later, earlier = residuals[self._follows], np.roll(residuals, 1)[self._follows]
+        later, earlier = residuals[self._consecutive], np.roll(residuals, 1)[self._consecutive]
         return float(np.clip(later @ earlier / max(earlier @ earlier, 1e-300), 0.0, 0.97))

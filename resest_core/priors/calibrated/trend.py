@@ -10,7 +10,8 @@ from resest_core.identification.history import seconds_of
 from resest_core.priors.calibrated.features import Features
 from resest_core.priors.calibrated.relevance import RelevanceGP
 
-_FEWEST_BINS = 240
+# These three, and the numbers in the functions below, are round choices unless they say otherwise.
+_FEWEST_BINS = 240  # ten days of hours; a shorter window gets narrower bins
 _OUTLIER = 12.0  # robust standard deviations
 _UNSEEN_SHARE = 0.7  # of the window, at its end, is predicted from what came before it
 
@@ -104,6 +105,7 @@ def ridge(known: Floats, wanted: Floats, strength: float) -> Floats:
 def _worst(errors: Floats, noise: Floats) -> Floats:
     """Each row's largest error, in spreads that a tenth of false rows would move little."""
     distance = np.abs(errors - np.median(errors, axis=0))
+    # Four fifths of a normal variable lie within 1.28 standard deviations.
     return (distance / np.maximum(np.quantile(distance, 0.8, axis=0) / 1.28, noise)).max(axis=1)
 
 

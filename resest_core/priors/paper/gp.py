@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 
 from resest_core.array_types import Floats
 
-_LOG_BOUNDS = (np.log(1e-4), np.log(1e3))
+_LOG_BOUNDS = (np.log(1e-4), np.log(1e3))  # for standardised targets; wide, round choices
 
 
 class SharedKernelGP(RegressorMixin, BaseEstimator):
@@ -103,6 +103,7 @@ def _search(squared: Floats, targets: Floats) -> tuple[float, Floats, tuple[Floa
             best.update(cost=found.fun, logs=found.x / stretch, at=log_length, spectrum=spectrum)
         return float(found.fun)
 
+    # The starting values, the range of lengths and the tolerances are round choices.
     typical = 0.5 * np.log(max(squared.mean(), 1e-6))
     minimize_scalar(profile, bounds=(typical - 2.5, typical + 2), options={"xatol": 0.03})
     return float(np.exp(best["at"])), best["logs"], best["spectrum"]

@@ -52,6 +52,7 @@ class PaperPrior(Prior):
         states = _nearest_states(model, mean, deviation)
         misses = np.subtract(*map(model.power_flow.setpoints, (history.states[sample], states)))
         linear = Linearisation(model, states.mean(axis=0))
+        # The shrinkage is a round choice.
         covariance = covariance_of(misses.T @ misses / len(misses), linear.noise(), 0.1)
         return cls(model, columns, scaling, gp, linear.errors(covariance, Calibration()))
 
