@@ -4,7 +4,7 @@ INSTALL := $(BIN)/pip install --quiet --no-deps --no-compile
 # The tests start many processes, and each would compile the libraries again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench install pins
+.PHONY: demo test quick lint docs bench install pins
 
 demo: install
 	$(BIN)/resest demo
@@ -13,16 +13,28 @@ demo: install
 install: .venv/kernels
 	$(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib || true
 
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 test: .venv/installed-dev .venv/kernels
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(PYTEST)
 
-lint: .venv/installed-dev
+quick: .venv/installed-dev .venv/kernels
+	$(PYTEST) -m 'not slow' tests/resest_core
+
+lint: .venv/installed-dev build/rooms
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	mkdir -p build/mypy/resest
-	for room in conf flows tasks; do ln -sfn ../../../$$room build/mypy/resest/$$room; done
-	PYTHONPATH=build/mypy $(BIN)/lint-imports --no-cache --no-logo
+	PYTHONPATH=build/rooms $(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
+
+docs: .venv/installed-dev build/rooms
+	rm -rf build/pages && mkdir build/pages
+	cp -r --parents README.md LICENSE docs data_lake/README.md conf/default.toml build/pages
+	PATH="$(CURDIR)/$(BIN):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build
+
+# The folders under their installed names, for the tools that read the source.
+build/rooms:
+	mkdir -p $@/resest
+	for room in conf flows tasks; do ln -sfn ../../../$$room $@/resest/$$room; done
 
 bench: .venv/installed-dev .venv/kernels
 	$(BIN)/python -m tests.benchmarks.run $(ONLY)

@@ -19,44 +19,62 @@ import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 import resest.flows  # noqa: E402, F401  (it turns telemetry off)
-from tests import world  # noqa: E402
+from tests import sharing, world  # noqa: E402
+from tests.sharing import shared_folder  # noqa: E402
+
+pytest_plugins = ["tests.skips"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """The core's short files come last, where they even out the workers' loads."""
+    items.sort(key=lambda item: item.nodeid.startswith("tests/resest_core/"))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the libraries are imported by now, and need not be searched for garbage again
 
 
 def pytest_unconfigure():
     shutil.rmtree(os.environ["PREFECT_HOME"], ignore_errors=True)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _networks():
+    sharing.remember_pandapowers_networks()
+
+
 @pytest.fixture(scope="session")
 def nyiso():
     """The folder of real NYISO files, which is not part of the project."""
     if not world.NYISO.exists():
-        pytest.skip(f"no real NYISO files at {world.NYISO}; set RESEST_NYISO")
+        pytest.skip(
+            f"NYISO's real files are not in {world.NYISO}. Download them, and set RESEST_NYISO to "
+            "their folder; they are listed in docs/development.md#nyisos-real-files"
+        )
     if not os.access(world.NYISO / "archive", os.R_OK | os.X_OK):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{world.NYISO} cannot be read")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            f"{world.NYISO / 'archive'} cannot be read; check that it is there, and its permissions"
+        )
     return world.NYISO
 
 
 @pytest.fixture(scope="session")
 def source(tmp_path_factory):
     """Generated files in NYISO's layout, for `world.DAYS` and three weeks before."""
-    folder = tmp_path_factory.mktemp("source")
-    world.write_source(folder)
-    return folder
+    return shared_folder(tmp_path_factory, "source", world.write_source)
 
 
 @pytest.fixture(scope="session")
 def workspace(tmp_path_factory, source):
     """A lake with those days ingested and simulated. Tests only read it."""
-    return world.simulated_workspace(tmp_path_factory.mktemp("lake"), source)
-
-
-@pytest.fixture(scope="session")
-def study(workspace):
-    """The name under which tests/resest_core asks for the workspace."""
-    return workspace
+    return world.open_workspace(
+        shared_folder(
+            tmp_path_factory, "workspace", lambda root: world.simulated_workspace(root, source)
+        )
+    )
 
 
 @pytest.fixture(scope="session")
@@ -86,9 +104,17 @@ def context(workspace, prior):
 
 
 @pytest.fixture(scope="session")
-def prefect_url(tmp_path_factory):
-    """One real Prefect server for the session's flows, in this process and in commands."""
-    with world.prefect_server(tmp_path_factory.mktemp("prefect")) as url:
+def prefect_home(tmp_path_factory):
+    """An empty Prefect database, which takes longer to build than its server takes to start.
+    A copy named `prefect` in a lake spares that lake's server the work."""
+    return shared_folder(tmp_path_factory, "prefect", world.build_prefect_database)
+
+
+@pytest.fixture(scope="session")
+def prefect_url(tmp_path_factory, prefect_home):
+    """One real Prefect server for a worker's flows, in this process and in commands."""
+    sharing.remember_plots()
+    with world.prefect_server(tmp_path_factory.mktemp("prefect"), prefect_home) as url:
         yield url
 
 
@@ -97,9 +123,11 @@ def backfilled(tmp_path_factory, source, prefect_url):
     """A lake after one undisturbed backfill of `world.DAYS`. Copy it before changing it."""
     from resest.flows import backfill
 
-    root = tmp_path_factory.mktemp("backfilled") / "lake"
-    backfill(*world.DAYS, source=str(source), lake=str(root), config=world.SMALL, workers=1)
-    return root
+    def build(folder):
+        root = str(folder / "lake")
+        backfill(*world.DAYS, source=str(source), lake=root, config=world.SMALL, workers=1)
+
+    return shared_folder(tmp_path_factory, "backfilled", build) / "lake"
 
 
 @pytest.fixture
@@ -121,5 +149,7 @@ def page():
     from playwright.sync_api import sync_playwright
 
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium is not on the PATH")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            "chromium is not on the PATH; install it with your system's package manager"
+        )
     return lambda: world.browser_page(sync_playwright, chromium)

@@ -64,7 +64,7 @@ def make_export(folder):
     for share in level:
         net.load[["p_mw", "q_mvar"]] = loads * share * rng.normal(1, 0.04, (len(loads), 1))
         net.gen["p_mw"] = generation * share
-        pp.runpp(net, numba=False)
+        pp.runpp(net, numba=False, recycle={"bus_pq": True, "gen": True, "trafo": False})
         true.append(read_off(net, meters))
         truth.append(voltages(net.res_bus))
     meters["std_dev"] = np.where(

@@ -1,6 +1,7 @@
 """The lakes, servers and commands that the tests run against."""
 
 import os
+import shutil
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -49,8 +50,21 @@ def simulated_workspace(root, source, wanted=None, config=None):
     return workspace
 
 
+def open_workspace(root):
+    workspace = Workspace(Lake.open(root), load_settings())
+    workspace.prepare_model()
+    return workspace
+
+
+def build_prefect_database(home):
+    line = [sys.executable, "-m", "prefect", "server", "database", "upgrade", "--yes"]
+    env = os.environ | {"PREFECT_HOME": str(home)}
+    subprocess.run(line, env=env, check=True, capture_output=True)
+    (home / "ready").touch()
+
+
 @contextmanager
-def prefect_server(folder):
+def prefect_server(folder, home):
     """It stands for a user's own server, so it has no login."""
     from prefect.settings import PREFECT_API_URL, temporary_settings
 
@@ -58,7 +72,11 @@ def prefect_server(folder):
 
     lake = Lake.open(folder, create=True)
     (folder / access.SECRET).unlink(missing_ok=True)
-    environment = patch.dict(os.environ)  # starting a server points the whole process at it
+    shutil.copytree(home, folder / "prefect")
+    # Starting a server points the whole process at it. These services would only poll.
+    idle = ("CANCELLATION_CLEANUP", "FOREMAN", "LATE_RUNS", "PAUSE_EXPIRATIONS", "REPOSSESSOR")
+    off = {f"PREFECT_SERVER_SERVICES_{name}_ENABLED": "false" for name in (*idle, "TRIGGERS")}
+    environment = patch.dict(os.environ, off)
     environment.start()
     with servers.prefect_server(lake, keep_days=1) as server:
         environment.stop()
@@ -91,11 +109,13 @@ def backfill_arguments(root, source):
     return ("backfill", *span, "--source", source, "--lake", root, "--config", SMALL)
 
 
-def assert_same_lake(root, expected):
+def assert_same_lake(root, expected, estimator=None):
+    """With `estimator`, `root` holds the results of that one alone."""
     for table in TABLES:
-        pd.testing.assert_frame_equal(
-            pd.read_parquet(root / table), pd.read_parquet(expected / table), check_exact=True
-        )
+        rows = pd.read_parquet(expected / table)
+        if estimator and "estimator" in rows:
+            rows = rows[rows.estimator == estimator].reset_index(drop=True)
+        pd.testing.assert_frame_equal(pd.read_parquet(root / table), rows, check_exact=True)
 
 
 def tracking(root):

@@ -159,7 +159,9 @@ def test_the_report_needs_no_network_and_opens_with_the_answers(resest, backfill
     )
 
 
-def test_the_demo_runs_from_a_wheel_in_an_empty_folder(resest, tmp_path, source, backfilled):
+def test_the_demo_runs_from_a_wheel_in_an_empty_folder(
+    resest, tmp_path, source, backfilled, prefect_url
+):
     tree, empty, site = tmp_path / "tree", tmp_path / "empty", tmp_path / "site"
     shutil.copytree(
         ROOT,
@@ -184,7 +186,9 @@ def test_the_demo_runs_from_a_wheel_in_an_empty_folder(resest, tmp_path, source,
             copy = site / "resest_core" / "__pycache__" / cache_folder().name / theirs
             shutil.copytree(cache_folder() / ours, copy)
     installed = {"cwd": empty, "env": {"PYTHONPATH": str(site), "PYTHONDONTWRITEBYTECODE": ""}}
-    output = world.run("demo", "--workers", 1, "--config", world.SMALL, **installed)
+    output = world.run(
+        "demo", "--workers", 1, "--config", world.SMALL, prefect=prefect_url, **installed
+    )
     assert "synthetic" in output and re.search(r"\nbayes +100\.0", output)
     assert list(site.rglob("demo.*.pyc")), "the wheel's own code must be what ran"
     demo = empty / "data_lake" / "demo"

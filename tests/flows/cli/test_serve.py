@@ -3,12 +3,14 @@
 import json
 import re
 import shlex
+import shutil
 import signal
 import sqlite3
 import subprocess
 import sys
 import time
 from contextlib import closing, contextmanager, nullcontext
+from datetime import datetime, timedelta
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -18,18 +20,19 @@ import requests
 from resest import flows
 from resest.flows.cli.serving import next_run
 from resest.flows.runtime import servers
-from resest.tasks.days import DAY, days_from, today
+from resest.tasks.days import DAY, NEW_YORK, days_from, today
 from resest.tasks.lake import access
 from resest.tasks.lake.partitions import Lake
 from resest_core.errors import InputError
 from tests import world
 from tests.nyiso_site import Handler, serving, site_files
+from tests.released import use
 
 MISSED = days_from(today() - 2 * DAY, today() - DAY)
 
 
 @contextmanager
-def documented_service(root, config):
+def documented_service(root, config, **more):
     """Run the unit of the docs, with a home that not even root can write to."""
     unit = (world.ROOT / "docs" / "service.md").read_text()
     places = {"/var/lib/resest": root, "/var/cache/resest": root.parent, "/etc/resest.toml": config}
@@ -38,7 +41,7 @@ def documented_service(root, config):
     env |= dict.fromkeys(["HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME"], str(config / "home"))
     env["TMPDIR"] = str(config.parent)
     config.with_name("runner_storage").touch()  # as if another user's Prefect had been there
-    process = world.start(*shlex.split(re.search("ExecStart=(.*)", unit)[1])[1:], env=env)
+    process = world.start(*shlex.split(re.search("ExecStart=(.*)", unit)[1])[1:], env=env | more)
     try:
         said = ""
         while "Ctrl-C" not in said:
@@ -60,17 +63,20 @@ def post(service, path, login=None, **body):
 
 
 @pytest.fixture(scope="module")
-def opened(tmp_path_factory, prefect_url):
+def opened(tmp_path_factory, prefect_url, prefect_home):
     """A lake with no secret, after one `serve` that left runs 9 and 11 days old."""
     folder = tmp_path_factory.mktemp("service")
     root, config = folder / "lake", folder / "serve.toml"
     with serving(site_files(days_from(today() - 9 * DAY, today()))) as site:
         small = Path(world.SMALL).read_text().replace("http://127.0.0.1:9/", site.url)
+        small = small.replace('["bayes", "wls"]', '["prior-only"]')
         config.write_text(small + "[ports]\nprefect = 0\nmlflow = 0\n[nightly]\ncron = '@yearly'\n")
         day = MISSED[0] - DAY
         flows.backfill(day, day, lake=str(root), config=str(config), workers=1)
         (root / access.SECRET).unlink()
-        with documented_service(root, config) as service:
+        shutil.copytree(prefect_home, root / "prefect")
+        no_ui = {"MLFLOW_TRACKING_URI": site.url}  # only printed; it spares starting MLflow
+        with documented_service(root, config, **no_ui) as service:
             flow = post(service, "flows/", name="earlier").json()["id"]
             for age in ("9", "11"):
                 post(service, "flow_runs/", flow_id=flow, name=age, state={"type": "COMPLETED"})
@@ -91,7 +97,10 @@ def test_a_lake_with_no_secret_stays_open_and_serve_says_so(opened):
 
 def test_a_secured_service_catches_up_forgets_old_runs_and_stops_cleanly(opened, page):
     root, config = opened.root, opened.config
-    config.write_text(config.read_text().replace("'@yearly'", "'* * * * *'\nkeep_runs_days = 10"))
+    now = datetime.now(NEW_YORK)
+    soon = min(now + timedelta(minutes=20), now.replace(hour=23, minute=59))
+    nightly = f"'{soon.minute} {soon.hour} * * *'\nkeep_runs_days = 10"
+    config.write_text(config.read_text().replace("'@yearly'", nightly))
     where = ("--lake", root, "--config", config)
     assert "no results" in world.run("status", "--check", *where, status=1)
     said = world.run("secure", *where)
@@ -112,11 +121,17 @@ def test_a_secured_service_catches_up_forgets_old_runs_and_stops_cleanly(opened,
             nightly = {"name": {"any_": ["nightly"]}}
             while not (runs := ask("flow_runs", flow_runs=wanted, flows=nightly)):
                 assert time.monotonic() < deadline and service.process.poll() is None
-                time.sleep(1)
-            return runs[0]
+                time.sleep(0.3)
+            return min(runs, key=lambda run: run["expected_start_time"])
 
-        nightly = first_run_in("PENDING", "RUNNING")["deployment_id"]
-        post(service, f"deployments/{nightly}/pause_deployment", secret).raise_for_status()
+        # The scheduler's own run is brought forward, so that the test need not wait for its minute.
+        due = first_run_in("SCHEDULED")
+        at = datetime.fromisoformat(due["expected_start_time"])
+        assert at == soon.replace(second=0, microsecond=0)
+        state = {"type": "SCHEDULED", "state_details": {"scheduled_time": now.isoformat()}}
+        moved = post(service, f"flow_runs/{due['id']}/set_state", secret, state=state, force=True)
+        moved.raise_for_status()
+        first_run_in("PENDING", "RUNNING")
         said += str([process.info["cmdline"] for process in world.processes_under(root)])
         run = first_run_in()
         assert run["state_type"] == "COMPLETED" and run["auto_scheduled"]
@@ -124,7 +139,7 @@ def test_a_secured_service_catches_up_forgets_old_runs_and_stops_cleanly(opened,
         assert names == {"nightly", "ingest", "train", "replay", "backfill", "earlier"}
         assert "days replayed: 2" in " ".join(artifact["data"] for artifact in ask("artifacts"))
         assert Lake(root).days("metrics")[1:] == MISSED and (root / "report.html").exists()
-        status = json.loads(world.run("status", "--check", "--json", *where))
+        status = json.loads(use.command("status", "--check", "--json", *where))
         assert status["champion"]["day"] == str(today())
         earlier = ask("flow_runs", flows={"name": {"any_": ["earlier"]}})
         assert [run["name"] for run in earlier] == ["9"]
@@ -136,7 +151,7 @@ def test_a_secured_service_catches_up_forgets_old_runs_and_stops_cleanly(opened,
         subprocess.run(["env", api, sys.executable, "-c", call], check=True)
         ingests = {"name": {"any_": ["ingest"]}}
         assert len({task["flow_run_id"] for task in ask("task_runs", flows=ingests)}) == 2
-        check_the_pages(page, service, root, secret, run["name"])
+        check_the_pages(page, service, root, secret, ask("flow_runs", flows=ingests)[0]["name"])
     stored = [*root.glob("logs/*"), *root.glob("*.json"), *root.glob("*/*.db*")]
     token = secret.partition(":")[2]
     assert token not in said + service.said

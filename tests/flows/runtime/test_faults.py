@@ -2,6 +2,7 @@
 
 import os
 import resource
+import shutil
 import signal
 import socket
 import sqlite3
@@ -12,6 +13,7 @@ from contextlib import ExitStack, closing
 
 import pytest
 
+from resest.tasks.lake.partitions import Lake
 from resest_core.errors import InputError
 from tests import world
 
@@ -20,11 +22,11 @@ def wait_until(condition, process=None, seconds=200):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline and (process is None or process.poll() is None)
-        time.sleep(0.002)
+        time.sleep(0.01)
 
 
-def assert_undisturbed(root, backfilled):
-    world.assert_same_lake(root, backfilled)
+def assert_undisturbed(root, backfilled, estimator=None):
+    world.assert_same_lake(root, backfilled, estimator)
     assert world.versions(root) == world.versions(backfilled)
     tracking = world.tracking(root)
     runs = tracking.client.search_runs(
@@ -64,7 +66,7 @@ def test_after_a_full_disk_two_commands_at_once_finish_the_job_once(
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
 
-    arguments = (*world.backfill_arguments(tmp_path, source), "--workers", 1)
+    arguments = (*world.backfill_arguments(tmp_path, source), "--workers", 1, "--estimator", "wls")
     assert "the disk is full" in world.run(
         *arguments, status=1, prefect=prefect_url, preexec_fn=no_large_files
     )
@@ -73,7 +75,7 @@ def test_after_a_full_disk_two_commands_at_once_finish_the_job_once(
     ]
     assert sorted("days replayed: 2" in output for output in outputs) == [False, True]
     assert any("Waiting for another command" in output for output in outputs)
-    assert_undisturbed(tmp_path, backfilled)
+    assert_undisturbed(tmp_path, backfilled, "wls")
 
 
 @pytest.fixture
@@ -102,12 +104,13 @@ def cluster(tmp_path):
 
 
 def test_a_dask_cluster_gives_the_same_results_though_a_worker_is_killed(
-    cluster, tmp_path, source, backfilled
+    cluster, tmp_path, source, backfilled, prefect_home
 ):
     """On the lake's own Prefect server, which the workers must log in to."""
     from distributed import Client
 
-    root = tmp_path / "lake"
+    root = Lake.open(tmp_path / "lake", create=True).root
+    shutil.copytree(prefect_home, root / "prefect")
     with Client(cluster, timeout=60) as client:
         client.wait_for_workers(2, timeout=60)
         pids = client.run(os.getpid)

@@ -14,8 +14,8 @@ from tests.world import DAYS
 
 
 @pytest.fixture(scope="module")
-def auxiliary(study, context):
-    return frames.day_auxiliary(study.lake, DAYS[0], context.seconds)
+def auxiliary(workspace, context):
+    return frames.day_auxiliary(workspace.lake, DAYS[0], context.seconds)
 
 
 def rmse(predictions, context):

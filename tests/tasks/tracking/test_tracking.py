@@ -22,6 +22,7 @@ from resest.conf.settings import load_settings
 from resest.tasks.compute import training
 from resest.tasks.days import start_of
 from resest.tasks.lake.partitions import Lake
+from resest.tasks.lake.schemas import RESULT_TABLES
 from resest.tasks.nyiso.datasets import LOAD
 from resest.tasks.outcome import PartlyFailed
 from resest.tasks.tracking import drift, location
@@ -168,16 +169,16 @@ class Server:
 def test_a_server_of_ones_own_may_stop_in_the_middle_of_a_run(
     lake, backfilled, source, tmp_path, monkeypatch, request
 ):
-    shutil.rmtree(lake / "mlflow")
-    shutil.rmtree(lake / "metrics")
+    for name in ("mlflow", *RESULT_TABLES):
+        shutil.rmtree(lake / name)
     server = Server(tmp_path)
     request.addfinalizer(server.stop)
     server.start()
     monkeypatch.setenv("MLFLOW_TRACKING_URI", server.url.replace("//", "//ann:hunter2@"))
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
 
-    def backfill(**more):
-        return flows.backfill(*DAYS, str(source), lake=str(lake), config=SMALL, workers=1, **more)
+    def backfill(estimators=("wls",)):
+        return flows.backfill(*DAYS, str(source), None, [*estimators], str(lake), SMALL, workers=1)
 
     def stopped_before(method, **more):
         real = getattr(Registry, method)
@@ -191,11 +192,11 @@ def test_a_server_of_ones_own_may_stop_in_the_middle_of_a_run(
     stopped_before("_log_model")
     server.start()
     assert backfill().done["days replayed"] == 2
-    world.assert_same_lake(lake, backfilled)
+    world.assert_same_lake(lake, backfilled, "wls")
     assert world.versions(lake) == [(1, "2018-03-10", "true"), (2, "2018-03-11", "true")]
     tracking = world.tracking(lake)
     runs = tracking.client.search_runs([tracking.experiment(p) for p in ("training", "replay")])
     assert [run.info.status for run in runs] == ["FINISHED"] * 5 and not (lake / "mlflow").exists()
 
     stopped_before("files", estimators=["prior-only"])
-    world.assert_same_lake(lake, backfilled)
+    world.assert_same_lake(lake, backfilled, "wls")

@@ -1,0 +1,60 @@
+# `make docs` gathers the pages into build/pages, at the paths that they have in the project.
+site_name: resest
+docs_dir: build/pages
+site_dir: build/manual
+use_directory_urls: false # so that it opens from a folder, with no server
+strict: true
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false # the theme's own fonts come from another site
+  features: [navigation.sections, content.code.copy]
+extra:
+  generator: false
+
+markdown_extensions:
+  - toc: { permalink: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., build/rooms]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            heading_level: 3
+            members_order: __all__
+            separate_signature: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: true
+
+nav:
+  - Start: README.md
+  - Using it:
+      - docs/operating.md
+      - docs/service.md
+      - docs/own-grid.md
+  - How well it does:
+      - docs/method.md
+      - docs/results.md
+      - docs/paper.md
+      - docs/performance.md
+  - Reference:
+      - docs/api.md
+      - docs/settings.md
+      - data_lake/README.md
+      - docs/glossary.md
+  - Changing it:
+      - docs/architecture.md
+      - docs/development.md
