@@ -11,7 +11,7 @@ VERSIONS = {
     "attacks": 1,
     "prior/calibrated": 1,
     "prior/paper": 1,
-    "estimator/bayes": 1,
+    "estimator/bayes": 2,
     "estimator/prior-only": 1,
     "estimator/rwl1": 1,
     "estimator/rwl1-prior": 1,

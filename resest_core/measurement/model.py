@@ -56,12 +56,16 @@ class MeasurementModel:
             )
         zeros = _unmetered_zero_injections(grid, groups)
         ends = {name: index for index, name in enumerate(grid.end_name.tolist())}
+        places = [(q, node, -1 if node >= 0 else ends[meters.place(m[0])]) for q, node, m in groups]
         described = [
             rows.at_node(grid, quantity, node, bool(meters.counts_shunt[members].any()))
             if node >= 0
-            else rows.at_branch_end(grid, quantity, ends[meters.place(members[0])])
-            for quantity, node, members in groups
+            else rows.at_branch_end(grid, quantity, end)
+            for (quantity, node, end), (_, _, members) in zip(places, groups, strict=True)
         ]
+        # What each channel measures, at a node or else at a branch end; the other is -1.
+        places += [(*zero, -1) for zero in zeros]
+        self.quantity, self.node, self.end = map(np.array, zip(*places, strict=True))
         self.rows = rows.stack(grid, described + [rows.at_node(grid, *zero) for zero in zeros])
         self.n_channels = len(groups) + len(zeros)
         self.virtual = np.arange(self.n_channels) >= len(groups)

@@ -83,7 +83,7 @@ def calibrate(
     # Calm and rough spells last for days, so the radii lean half way towards the latest.
     capped = np.minimum(np.hstack(apparent), 2.5 * len(noise))
     stretch = _OPTIMISM * np.sqrt(capped[-len(capped) // 10 :].mean() / capped.mean())
-    samples = (stretch * meters, stretch * np.hstack(true), np.hstack(apparent), transfer)
+    samples = (stretch * meters, stretch * np.hstack(true), transfer)
     quantiles = [np.quantile(sample, LEVELS) for sample in samples]
     quantiles += _jumps(residuals, seconds, noise, standing, loads)
     return covariance, Calibration(*quantiles)

@@ -7,9 +7,11 @@ import numpy as np
 from scipy.special import expit
 
 from resest_core.array_types import Floats
+from resest_core.linalg.factor_analysis import Factors
 from resest_core.linalg.statistics import chi_square
 
 LEVELS = expit(np.linspace(-9, 9, 181))  # the probabilities at which calibrations are stored
+_FACTORS = 6  # nine did no better on the twin's days of 2017 and June 2018
 
 
 def quantile(stored: Floats, probability: float) -> float:
@@ -27,7 +29,6 @@ class Calibration:
     meter_distance: Floats = field(default_factory=_none)
     state_distance: Floats = field(default_factory=_none)
     # The statistics of `alarm_statistics`, and the covariance of a sudden change.
-    apparent_distance: Floats = field(default_factory=_none)
     transfer: Floats = field(default_factory=_none)
     jump: Floats = field(default_factory=_none)
     jump_covariance: Floats = field(default_factory=_none)
@@ -49,12 +50,17 @@ class PriorCovariance:
         return (inverse + inverse.T) / 2
 
     @cached_property
-    def apparent_precision(self) -> Floats:
-        return np.linalg.inv(self.covariance + self.noise)
+    def factors(self) -> Factors:
+        """`covariance` in the form that keeps an estimator's matrices sparse."""
+        return Factors.of(self.covariance, min(_FACTORS, len(self.covariance) // 3))
 
     @cached_property
-    def jump_precision(self) -> Floats:
-        return np.linalg.inv(self.calibration.jump_covariance)
+    def jump_factors(self) -> Factors:
+        """The same for a true change over half an hour, without the meters' noise."""
+        change = self.calibration.jump_covariance - self.noise
+        least = 0.1 * np.diag(self.noise)  # the floor that it was calibrated with
+        change[np.diag_indices_from(change)] = np.maximum(np.diag(change), least)
+        return Factors.of(change, self.factors.loadings.shape[1])
 
 
 @dataclass(frozen=True, eq=False)

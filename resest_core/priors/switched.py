@@ -73,7 +73,6 @@ def _errors(
         old,
         meter_distance=_resized(old.meter_distance, fitted.n_channels, model.n_channels),
         state_distance=_resized(old.state_distance, *states),
-        apparent_distance=_resized(old.apparent_distance, *states),
         jump=old.jump if jumps else np.zeros(0),
         jump_covariance=(
             mapping.covariance(old.jump_covariance - errors.noise) + noise if jumps else np.zeros(0)

@@ -18,7 +18,8 @@ from mlflow.types import ColSpec, Schema
 import resest_core
 
 PRIOR_FOLDER = "artifacts/prior"  # inside the model
-_REQUIREMENTS = ("numba", "numpy", "pandas", "scikit-learn", "scipy")  # what `predict` imports
+# What `predict` imports.
+_REQUIREMENTS = ("networkx", "numba", "numpy", "pandas", "qdldl", "scikit-learn", "scipy")
 
 
 def save_model(work: Path, files: Mapping[str, bytes], auxiliary: Sequence[str]) -> Path:

@@ -9,6 +9,7 @@ os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 import sys
 from collections import defaultdict
+from contextlib import nullcontext
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
@@ -29,7 +30,7 @@ from resest.tasks.tracking.registry import Registry
 from resest.tasks.tracking.store import Tracking
 from resest.tasks.workspace import Workspace
 from resest_core.estimators import ESTIMATORS
-from resest_core.estimators.bayes import coordinated
+from resest_core.estimators.bayes import hypotheses
 from resest_core.grid.grid import total_vector_error
 from resest_core.priors import storage
 from resest_core.priors.calibrated.prior import CalibratedPrior
@@ -138,13 +139,12 @@ def ingredients(workspace, days):
                 False,
             ),
             "the load forecast": (full, "bayes", False),
-            "meters false in concert": (full, "bayes", True),
+            "coordinated attacks": (full, "bayes", True),
         }
-        for step, (fitted, name, in_concert) in steps.items():
+        for step, (fitted, name, together) in steps.items():
             context = load_context(workspace, day, fitted)
-            with patch.object(
-                coordinated, "_fit", coordinated._fit if in_concert else lambda *_: None
-            ):
+            none = dict.fromkeys(("_faked_transfer", "_shifted_states"), lambda *_: [])
+            with nullcontext() if together else patch.multiple(hypotheses, **none):
                 for attack in attacks:
                     found[step, attack] += _successes(context, attack, name)
     rows = [

@@ -1,150 +1,143 @@
-"""Explanations in which the meters are false in concert, so that no residual shows it.
+"""Hypotheses in which the untrusted meters agree with each other, and show another state.
 
-In each, y = f(x, c) + noise for a falsification c with few non-zero entries. The meters pin down
-x and c together, and the prior tells them apart. With c dense, what is left is the prior.
+The meters pin down the state that they show, and the prior and the trusted meters tell it from
+the true one. Each meter keeps its own classes of error, so some may be grossly false besides.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
-from scipy.special import ndtr, softmax
+from scipy.special import ndtr
 
-from resest_core.array_types import Floats
-from resest_core.estimators.base import Snapshot
-from resest_core.estimators.bayes.mixture import TAIL_DEGREES, StatePrior, log_prior, prior_terms
-from resest_core.estimators.bayes.support import best_support, log_support_prior
-from resest_core.grid import ac
-from resest_core.grid.power_flow import PowerFlow
-from resest_core.linalg.sparse import dense
+from resest_core.array_types import Bools, Floats
+from resest_core.estimators.bayes.equations import TRUE, evaluate
+from resest_core.estimators.bayes.errors import EXACT, ORDINARY, SHIFT
+from resest_core.estimators.bayes.problem import Problem
+from resest_core.estimators.bayes.propagation import Mixtures, Posterior
+from resest_core.linalg import ldl
 
-Falsifier = Callable[[Floats, Floats], tuple[Floats, Floats, Floats]]  # f, ∂f/∂x and ∂f/∂c
-_SLAB = 20.0  # the size of a falsification, in the prior's standard deviations
-_SETTLED = 1e-4
+TANGENT = 1e-6  # the ε at which a difference is the derivative
+# The classes of an entry of c. A spike stands for zero: it is the widest that no meter can see.
+_STATE_SPIKE, _STATE_SLAB = 0.003, 20.0  # times the prior's deviation; the slab is a round choice
+_STATE_WIDEST = 0.4  # per unit or radians, about the paper's 50% of a state
+_SETPOINT_SPIKE = 0.1  # times the meters' noise
 
-
-@dataclass(frozen=True, eq=False)
-class Hypothesis:
-    state: Floats
-    variance: Floats
-    p_false: Floats  # each channel's probability of being false
-    evidence: float  # its log, less a constant that all explanations share
+Fitted = tuple[Problem, Posterior]
 
 
-def blend(parts: list[Hypothesis], log_weights: Floats) -> Hypothesis:
-    """The mean and variance of a mixture."""
-    if len(parts) == 1:
-        return parts[0]
-    weights = softmax(log_weights)
-    state = weights @ [part.state for part in parts]
-    return Hypothesis(
-        state,
-        weights @ [part.variance + (part.state - state) ** 2 for part in parts],
-        weights @ [part.p_false for part in parts],
-        float(np.max([part.evidence for part in parts])),
+def p_false(problem: Problem, fit: Posterior) -> Floats:
+    """A meter is false if the attack moves it by more than its noise, or if it is so itself."""
+    equations, channels, sigma = problem.equations, problem.channels, problem.structure.model.sigma
+    honest = fit.unknowns * (np.arange(len(fit.unknowns)) < equations.first_shift)
+    true = evaluate(equations._replace(shown=equations.rows), honest)[0]
+    moved = np.abs(problem.mixtures.targets - fit.residuals - true)[channels]
+    slopes = fit.jacobian.values * (equations.columns >= equations.first_shift)
+    unsure = ldl.variances(problem.pattern, fit.jacobian._replace(values=slopes), fit.factors)[1]
+    deviation = np.sqrt(unsure[channels].clip(1e-30))
+    shifted = ndtr((moved - sigma) / deviation) + ndtr((-moved - sigma) / deviation)
+    return 1 - (1 - shifted * (equations.view[channels] != TRUE)) * (1 - problem.p_false(fit))
+
+
+def shifted_state(problem: Problem, seen: Posterior, variance: Floats, epsilon: float) -> Fitted:
+    """The meters read h(x + c) or, with ε = TANGENT, h(x) + H(x)c: the stealthy injection of Liu,
+    Ning and Reiter. c is sparse, to a degree that is learnt. `variance` is the prior's, of x."""
+    deviation = np.sqrt(problem.structure.padded(variance, variance.min()))
+    n = len(deviation)
+    widest = np.maximum(_STATE_WIDEST, _STATE_SLAB * deviation)
+    classes = np.column_stack([_STATE_SPIKE * deviation, _STATE_SLAB * deviation, widest, widest])
+    attacked = _extended(
+        problem.without_events(),
+        False,
+        classes**2,
+        np.where(problem.structure.tap, EXACT, SHIFT),
+        np.ones(n),
+    )
+    attacked = replace(attacked, equations=attacked.equations._replace(epsilon=epsilon))
+    return attacked, _fit(attacked, seen, np.ones(n, bool), from_shown=epsilon == 1)
+
+
+def faked_changes(
+    problem: Problem, seen: Posterior, outages: tuple[int, ...], faked: Bools
+) -> Fitted:
+    """The meters show a power flow with some set-points changed, likely those `faked`, and on
+    the topology of `problem`, while only `outages` are real."""
+    variances = problem.mixtures.variances[problem.setpoints]
+    classes = np.column_stack([_spike(problem), variances[:, [2, 3, 3]]])
+    attacked = _by_setpoint(problem, classes, SHIFT, np.zeros((len(classes), 2)), np.ones(2))
+    attacked = replace(
+        attacked,
+        equations=attacked.equations._replace(rows=problem.structure.branches.without(outages)),
+    )
+    fit = _fit(attacked, seen, np.append(faked, [False, False]))
+    return attacked, fit._replace(evidence=fit.evidence + problem.structure.log_volume)
+
+
+def faked_transfer(problem: Problem, seen: Posterior, pair: tuple[int, int]) -> Fitted:
+    """The meters show the power flow with P and Q moved between two loads' set-points."""
+    grid, variances = problem.structure.model.grid, problem.mixtures.variances[problem.setpoints]
+    active = np.array(pair)
+    reactive = grid.n_angles + grid.state_node[active]
+    marks = np.zeros((len(variances), 2))
+    marks[active, 0], marks[reactive, 1] = (1, -1), problem.structure.power[reactive] * [1, -1]
+    classes = np.tile(_spike(problem)[:, None], 4)
+    sizes = (variances[:, 2:3] * np.abs(marks)).max(axis=0).clip(1e-12)
+    moved = problem.setpoints.start + np.flatnonzero(marks.any(axis=1))
+    attacked = _by_setpoint(problem.regrouped(moved, ORDINARY), classes, EXACT, marks, sizes)
+    precision, shift = seen.precision.copy(), seen.shift.copy()
+    precision[moved], shift[moved] = problem.narrow[moved], 0.0
+    seen = seen._replace(precision=precision, shift=shift)
+    return attacked, _fit(attacked, seen, np.zeros(len(marks) + 2, bool))
+
+
+def _spike(problem: Problem) -> Floats:
+    """The variance of a set-point's change where there is none: too small for a meter to see."""
+    own, model = problem.mixtures.variances[problem.setpoints, 0], problem.structure.model
+    return _SETPOINT_SPIKE**2 * np.minimum(own, np.median(model.sigma[~model.virtual]) ** 2)
+
+
+def _by_setpoint(
+    problem: Problem, classes: Floats, group: int, marks: Floats, sizes: Floats
+) -> Problem:
+    variances = np.vstack([classes, np.tile(sizes[:, None], 4)])
+    groups = np.append(np.full(len(classes), group), [EXACT, EXACT])
+    return _extended(problem, True, variances, groups, np.append(-marks, [1.0, 1.0]))
+
+
+def _extended(
+    problem: Problem, by_setpoint: bool, variances: Floats, groups: np.ndarray, linear: Floats
+) -> Problem:
+    """`problem` with c and its equations. Trusted meters are exact here."""
+    given, mixtures = problem.equations, problem.regrouped(problem.trusted, EXACT).mixtures
+    layout = problem.structure.attacked(given.first_shift - given.n_states, by_setpoint)
+    linear = np.append(given.linear.values, linear)
+    return Problem(
+        problem.structure,
+        layout.equations._replace(
+            rows=given.rows,
+            shown=given.rows,
+            linear=layout.equations.linear._replace(values=linear),
+        ),
+        layout.pattern,
+        Mixtures(
+            np.append(mixtures.targets, np.zeros(len(groups))),
+            np.vstack([mixtures.variances, variances]),
+            np.append(mixtures.group, groups),
+            mixtures.concentration,
+        ),
+        np.append(problem.start, np.zeros(len(groups))),
     )
 
 
-def _tangent(rows: ac.Rows, state: Floats) -> tuple[Floats, Floats]:
-    values, jacobian = ac.linearise(rows, state)
-    return values, dense(jacobian)
-
-
-def along_the_jacobian(snapshot: Snapshot, prior: StatePrior) -> Hypothesis | None:
-    """f = h(x) + H(x)c: the classical stealthy injection of Liu, Ning and Reiter."""
-
-    def falsify(state: Floats, c: Floats) -> tuple[Floats, Floats, Floats]:
-        h, jacobian = _tangent(snapshot.rows, state)
-        bend = (_tangent(snapshot.rows, state + 1e-6 * c)[1] - jacobian) / 1e-6
-        return h + jacobian @ c, jacobian + bend, jacobian
-
-    prediction = snapshot.prediction
-    return _fit(
-        snapshot, prior, falsify, np.zeros(len(prediction.state)), prediction.errors.state_variance
-    )
-
-
-def another_state(snapshot: Snapshot, prior: StatePrior, apparent: Floats) -> Hypothesis | None:
-    """f = h(x + c): the readings of a state that is wrong at a few buses."""
-
-    def falsify(state: Floats, c: Floats) -> tuple[Floats, Floats, Floats]:
-        h, jacobian = _tangent(snapshot.rows, state + c)
-        return h, jacobian, jacobian
-
-    prediction = snapshot.prediction
-    return _fit(
-        snapshot, prior, falsify, apparent - prediction.state, prediction.errors.state_variance
-    )
-
-
-def another_power_flow(
-    snapshot: Snapshot, prior: StatePrior, apparent: Floats, flow: PowerFlow
-) -> Hypothesis | None:
-    """f = h(g⁻¹(g(x) + c)): the readings of a power flow with a few loads or set-points changed.
-
-    The readings fix that power flow at `apparent`, so f is linearised there once and for all.
-    """
-    h, jacobian = _tangent(snapshot.rows, apparent)
-    shown, slope = _tangent(flow.rows, apparent)
-    by_setpoint = np.linalg.solve(slope.T, jacobian.T).T
-
-    def falsify(state: Floats, c: Floats) -> tuple[Floats, Floats, Floats]:
-        setpoints, slope = _tangent(flow.rows, state)
-        return h + by_setpoint @ (setpoints + c - shown), by_setpoint @ slope, by_setpoint
-
-    errors = snapshot.prediction.errors
-    variance = np.diag(errors.covariance) + np.diag(errors.noise)
-    return _fit(snapshot, prior, falsify, shown - prior.setpoints, variance)
-
-
-def _fit(
-    snapshot: Snapshot, prior: StatePrior, falsify: Falsifier, c: Floats, variance: Floats
-) -> Hypothesis | None:
-    """Gauss-Newton in (x, c). Each step integrates x out and chooses the support of c."""
-    state, sigma, n = snapshot.prediction.state, snapshot.sigma, len(c)
-    scale, unexplained = 1.0, float(n)
-    for iteration in range(10):
-        predicted, by_state, by_shift = falsify(state, c)
-        by_state, by_shift = by_state / sigma[:, None], by_shift / sigma[:, None]
-        misfit = (snapshot.readings - predicted) / sigma + by_shift @ c
-        information, pull, distance = prior_terms(prior, state)
-        scale = (TAIL_DEGREES + distance + unexplained) / (TAIL_DEGREES + n)
-        try:
-            own = cho_factor(by_state.T @ by_state + information / scale, check_finite=False)
-            gradient, cross = by_state.T @ misfit + pull / scale, by_state.T @ by_shift
-            inverse = cho_solve(own, np.eye(n), check_finite=False)
-            follows = inverse @ cross
-            left = by_shift.T @ by_shift - cross.T @ follows
-            evident = by_shift.T @ misfit - follows.T @ gradient
-            slab = np.maximum(_SLAB**2 * variance, c**2)
-            # Until c is roughly known, the linearisation is too poor to choose by.
-            support = (
-                best_support(left, evident, slab) if c.any() or iteration else np.ones(n, bool)
-            )
-            among = left[np.ix_(support, support)] + np.diag(1 / slab[support])
-            doubt = np.linalg.inv(among)
-        except np.linalg.LinAlgError:
-            return None
-        shift = np.zeros(n)
-        shift[support] = doubt @ evident[support]
-        step = inverse @ gradient - follows @ shift
-        covariance = inverse + follows[:, support] @ doubt @ follows[:, support].T
-        unexplained = float((information * covariance).sum())
-        state, c = state + step, shift
-        if not np.abs(step).max() < 0.5:
-            return None
-        if iteration and np.abs(step).max() < _SETTLED:
-            break
-    misfit = (snapshot.readings - falsify(state, c)[0]) / sigma
-    evidence = log_prior(prior_terms(prior, state)[2], n) + log_support_prior(int(support.sum()), n)
-    evidence -= 0.5 * (misfit @ misfit + (c**2 / slab + np.log(slab))[support].sum())
-    evidence -= (
-        np.log(sigma).sum() + np.log(np.diag(own[0])).sum() + 0.5 * np.linalg.slogdet(among)[1]
-    )
-
-    # A meter is false if the falsification moves it by more than its noise would.
-    moved = np.abs(falsify(state, c)[0] - ac.linearise(snapshot.rows, state)[0]) / sigma
-    unsure = np.sqrt(((by_shift[:, support] @ doubt) * by_shift[:, support]).sum(axis=1) + 1e-12)
-    p_false = ndtr((moved - 1) / unsure) + ndtr((-moved - 1) / unsure)
-    return Hypothesis(state, np.diag(covariance), p_false, float(evidence))
+def _fit(attacked: Problem, seen: Posterior, wide: Bools, from_shown: bool = True) -> Posterior:
+    """From the meters' sites in `seen`, the prior's ordinary ones, and c free where `wide`."""
+    n, first = attacked.equations.n_states, attacked.equations.first_shift
+    start, precision, channels = attacked.start.copy(), attacked.narrow.copy(), attacked.channels
+    shift = np.zeros(len(precision))
+    precision[channels], shift[channels] = seen.precision[channels], seen.shift[channels]
+    precision[-len(wide) :][wide] = 1 / attacked.mixtures.variances[-len(wide) :, 2][wide]
+    if from_shown:
+        start[first : first + n] = seen.unknowns[:n] - start[:n]
+    if not wide[:n].all():  # an event that is not faked may be real
+        kept = attacked.setpoints.start + np.flatnonzero(~wide[:n])
+        precision[kept], shift[kept] = seen.precision[kept], seen.shift[kept]
+    return attacked.fit(start, precision, shift, seen.shares)

@@ -183,7 +183,7 @@ _PARTS: dict[str, Any] = {
     "calibration": Schema(
         Calibration,
         "calibration",
-        same_names("meter_distance state_distance apparent_distance transfer jump jump_covariance"),
+        same_names("meter_distance state_distance transfer jump jump_covariance"),
     ),
 }
 

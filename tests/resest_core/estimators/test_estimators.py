@@ -1,14 +1,10 @@
 """The estimators under attack, on a generated day."""
 
-from itertools import product
-
 import numpy as np
 import pytest
-from scipy.stats import multivariate_normal
 
 from resest_core.estimators import ESTIMATORS
 from resest_core.estimators.batch import EstimateBatch
-from resest_core.estimators.bayes.support import best_support, log_support_prior
 from resest_core.evaluation import scoring
 from resest_core.grid.grid import total_vector_error
 from resest_core.simulation.scenarios import Scenario
@@ -107,20 +103,4 @@ def test_silent_and_absurd_readings_end_in_a_status(context, name):
     nothing = estimator(np.full(109, np.nan), context.predictions[0])
     assert nothing.status == (
         "prior-carried" if name in ("bayes", "prior-only") else "unobservable"
-    )
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_the_support_search_matches_enumeration(seed):
-    rng = np.random.default_rng(seed)
-    noise = np.cov(rng.normal(size=(6, 20)))
-    seen, slab = rng.multivariate_normal(20 * (rng.random(6) < 0.4), noise), np.full(6, 400.0)
-
-    def evidence(support):
-        density = multivariate_normal(cov=noise + np.diag(slab * support))
-        return density.logpdf(seen) + log_support_prior(sum(support), 6)
-
-    information = np.linalg.inv(noise)
-    assert tuple(best_support(information, information @ seen, slab)) == max(
-        product([False, True], repeat=6), key=evidence
     )

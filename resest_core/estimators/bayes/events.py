@@ -1,0 +1,131 @@
+"""Name what happened on the grid, and ask whether a trusted meter bears it out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from resest_core.array_types import Bools, Floats, Ints
+from resest_core.estimators.base import Event
+from resest_core.estimators.bayes.problem import Problem
+from resest_core.estimators.bayes.propagation import ABSENT, Posterior
+from resest_core.grid.grid import Grid
+from resest_core.linalg.sparse import times
+
+# In standard deviations. Chosen on the twin's days of 2017 and June 2018, of whose clean intervals
+# under 1% then show an event. A held voltage moves the estimate most, so less is asked of it.
+_UNUSUAL, _UNUSUAL_VOLTAGE = 4.5, 3.5
+_CARRIED = 3.0  # by which a common factor must move a set-point for its bus to be named
+_BORNE_OUT = 4.0  # a round choice: by which the trusted meters must tell an event from none
+_MOST_TESTED = 20  # each test costs a power flow; smaller events beyond these stay unconfirmed
+
+
+@dataclass(frozen=True, eq=False)
+class Happening:
+    """The outages of one bus's set-points, or of one branch, and their rows in `events`."""
+
+    events: tuple[Event, ...]
+    setpoints: Ints
+    outages: tuple[int, ...] = ()
+
+    @property
+    def confirmed(self) -> bool:
+        return self.events[0].confirmed
+
+
+def deviations(problem: Problem, fit: Posterior) -> Floats:
+    """How far each set-point is from the prior's."""
+    return -(fit.residuals + times(problem.equations.linear, fit.unknowns))[problem.setpoints]
+
+
+def common_jump(problem: Problem, fit: Posterior) -> Floats:
+    """For each factor, the probability that it moved as it does not on an ordinary day."""
+    classes = fit.classes[problem.factors]
+    return np.append(classes[:-1, 2:].sum(axis=1), classes[-1, 1])
+
+
+def probabilities(problem: Problem, fit: Posterior) -> Floats:
+    """That each set-point moved by more than the prior errs: by itself, or with a factor."""
+    rows, variances = problem.setpoints, problem.mixtures.variances[problem.setpoints, 0]
+    misses, spreads = fit.misses[rows], fit.spreads[rows]
+    limit = np.where(problem.structure.power, _UNUSUAL, _UNUSUAL_VOLTAGE)
+    unusual = misses**2 > limit**2 * (spreads + variances)
+    own = np.where(unusual, 1 - fit.classes[rows, 0], problem.p_jump(fit))
+    if (common := common_jump(problem, fit).max()) > 0.5:
+        carried = deviations(problem, fit) ** 2 > _CARRIED**2 * (variances + fit.leverage[rows])
+        return np.maximum(own, common * carried)
+    return own
+
+
+def released(problem: Problem, fit: Posterior) -> Bools:
+    """The prior's equations that an event has made void."""
+    void = np.zeros(len(fit.precision), dtype=bool)
+    void[problem.setpoints] = problem.p_jump(fit) > 0.5
+    void[problem.factors] = common_jump(problem, fit) > 0.5
+    return void
+
+
+def happenings(
+    problem: Problem, fit: Posterior, outages: dict[int, float], chances: Floats
+) -> list[Happening]:
+    """Those of `outages`, each with its probability, and of set-points with `chances` over ½."""
+    if not outages and chances.max() <= 0.5:
+        return []
+    grid, moved = problem.structure.model.grid, deviations(problem, fit)
+    structure, branches, found = problem.structure, problem.structure.branches, []
+    for branch, chance in outages.items():
+        size = grid.base_mva * branches.power(problem.start, branch)
+        event = _on_branch(grid, "outage", branch, size, chance)
+        found.append(Happening((event,), np.zeros(0, dtype=np.int64), (branch,)))
+    for tap in np.flatnonzero(structure.tap & (chances > 0.5)):
+        branch = branches.transformers[tap - grid.n_states]
+        event = _on_branch(grid, "tap", branch, moved[tap], chances[tap])
+        found.append(Happening((event,), np.array([tap])))
+    likely = np.flatnonzero(~structure.tap & (chances > 0.5))
+    likely = likely[np.argsort(-np.abs(moved[likely]))]
+    for node in dict.fromkeys(grid.state_node[likely].tolist()):
+        here, events = likely[grid.state_node[likely] == node], []
+        for kind, power, unit in (("injection", True, grid.base_mva), ("voltage", False, 1.0)):
+            if len(own := here[problem.structure.power[here] == power]):
+                size, chance = float(unit * moved[own[0]]), float(chances[own].max())
+                events.append(Event(kind, "bus", bus_at(problem, own[0]), size, chance, False))
+        found.append(Happening(tuple(events), here))
+    if len(problem.trusted):
+        found[:_MOST_TESTED] = [
+            _tested(problem, fit, tuple(outages), one) for one in found[:_MOST_TESTED]
+        ]
+    return found
+
+
+def bus_at(problem: Problem, setpoint: int) -> int:
+    """Of buses that switches join, one with something connected. For a node with no bus, such as
+    the open end of a line, the nearest."""
+    grid = problem.structure.model.grid
+    node = grid.state_node[setpoint]
+    rank = 2.0 * (grid.bus_node == node) * (1 + grid.bus_injects)
+    return int(grid.buses[np.argmax(rank + (grid.admittance[node, grid.bus_node] != 0))])
+
+
+def _on_branch(grid: Grid, kind: str, branch: int, size: float, probability: float) -> Event:
+    element_type, element, _ = grid.end_name[2 * branch].split()
+    return Event(kind, element_type, int(element), float(size), float(probability), False)
+
+
+def _tested(
+    problem: Problem, fit: Posterior, outages: tuple[int, ...], one: Happening
+) -> Happening:
+    """It is confirmed if the trusted meters would have read clearly otherwise without it."""
+    rows, targets = problem.setpoints, problem.mixtures.targets.copy()
+    targets[rows] -= fit.residuals[rows]
+    targets[rows][one.setpoints] -= deviations(problem, fit)[one.setpoints]
+    targets[problem.factors] = fit.unknowns[
+        problem.equations.n_states : problem.equations.first_shift
+    ]
+    without = problem.without_branches(tuple(set(outages) - set(one.outages)))
+    without = replace(without, mixtures=problem.mixtures._replace(targets=targets))
+    without = without.regrouped(np.arange(problem.channels.stop), ABSENT)
+    flow = without.fit(fit.unknowns, without.narrow, frozen=10)
+    direction = np.zeros(len(targets))
+    direction[problem.trusted] = (flow.residuals - fit.residuals)[problem.trusted]
+    distance = direction @ (fit.precision * (direction - problem.followed(fit, direction)))
+    confirmed = bool(distance > _BORNE_OUT**2 and np.isfinite(flow.evidence))
+    return replace(one, events=tuple(replace(e, confirmed=confirmed) for e in one.events))

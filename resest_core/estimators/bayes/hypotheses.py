@@ -1,0 +1,131 @@
+"""The hypotheses that compete for a snapshot, each with its evidence."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from resest_core.array_types import Bools, Floats
+from resest_core.estimators.bayes import coordinated, events, transfers
+from resest_core.estimators.bayes.accounts import Account
+from resest_core.estimators.bayes.errors import EXACT, SETPOINT
+from resest_core.estimators.bayes.problem import Problem
+from resest_core.estimators.bayes.propagation import Posterior
+
+# Round choices, not tuned: where these hypotheses matter, the evidence differs by far more.
+_SHIFT_LOG_ODDS, _FAKE_LOG_ODDS = -6.0, -3.0
+_MIXED_LOG_ODDS = -1.5  # of a faked transfer beside other false meters; chosen on 2017
+_NEGLIGIBLE = 5.0  # in log evidence: a weight under 1%
+# A faked event and a real one give the same readings, and their odds are only our guess. With
+# this weight on the real one in the variance, it lies within about three standard deviations.
+_COULD_BE_REAL = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """One fit. An attack has a `cause`, and the hypothesis that took its meters at their word."""
+
+    account: Account
+    problem: Problem
+    fit: Posterior
+    log_odds: float
+    outages: tuple[int, ...]  # that it takes to be real
+    cause: str = ""
+    credulous: "Hypothesis | None" = None
+
+    @property
+    def evidence(self) -> float:
+        return self.fit.evidence + self.log_odds
+
+    @property
+    def state(self) -> Floats:
+        return self.fit.unknowns[: self.problem.structure.model.grid.n_states]
+
+    @property
+    def variance(self) -> Floats:
+        variance = self.fit.variance[: len(self.state)]
+        if self.credulous:
+            return variance + _COULD_BE_REAL * (self.credulous.state - self.state) ** 2
+        return variance
+
+    @property
+    def p_false(self) -> Floats:
+        return (coordinated.p_false if self.cause else Problem.p_false)(self.problem, self.fit)
+
+    @cached_property
+    def p_event(self) -> Floats:
+        return events.probabilities(self.problem, self.fit)
+
+
+def weigh(stated: Account, accounts: list[Account], variance: Floats) -> list[Hypothesis]:
+    """Those that are not negligible, the likeliest first. `variance` is the prior's, of x."""
+    found = _likely(
+        [
+            Hypothesis(
+                account,
+                account.problem,
+                mode.fit,
+                account.log_odds + mode.log_odds,
+                account.outages,
+            )
+            for account in accounts
+            for mode in account.modes
+        ]
+    )
+    eventful = bool(found and (found[0].outages or found[0].p_event.max() > 0.5))
+    if len(stated.problem.trusted):
+        found = _likely([new for one in found for new in _with_trust(one)])
+    if found and not found[0].cause:
+        found += _faked_transfer(found[0])
+    return _likely(found + _shifted_states(stated, eventful, variance))
+
+
+def doubting(one: Hypothesis, faked: Bools, real: Bools, outages: tuple[int, ...]) -> Hypothesis:
+    """`one`, if of its events only the set-points `real` and the `outages` have happened."""
+    problem = one.problem.without_events()
+    problem = problem.regrouped(problem.setpoints.start + np.flatnonzero(real), SETPOINT)
+    fitted = coordinated.faked_changes(problem, one.fit, outages, faked)
+    cause = "the readings show an event that nothing trusted bears out"
+    return Hypothesis(one.account, *fitted, 0.0, outages, cause, one)
+
+
+def _likely(found: list[Hypothesis]) -> list[Hypothesis]:
+    found = sorted((h for h in found if np.isfinite(h.evidence)), key=lambda h: -h.evidence)
+    return [one for one in found if one.evidence > found[0].evidence - _NEGLIGIBLE]
+
+
+def _with_trust(one: Hypothesis) -> list[Hypothesis]:
+    """`one` with the trusted meters exact; and if it had rejected any, what else could be so."""
+    exact = one.problem.regrouped(one.problem.trusted, EXACT)
+    found = [replace(one, problem=exact, fit=exact.refit(one.fit))]
+    if one.p_false[exact.trusted].max() > 0.5:
+        found.append(replace(one, problem=exact, fit=exact.from_prior()))
+        cause, odds = "trusted meters contradict the others", one.log_odds + _FAKE_LOG_ODDS
+        for outages in dict.fromkeys([(), one.outages]):
+            fitted = coordinated.faked_changes(one.problem, one.fit, outages, one.p_event > 0.5)
+            found.append(Hypothesis(one.account, *fitted, odds, outages, cause, one))
+    return found
+
+
+def _faked_transfer(one: Hypothesis) -> list[Hypothesis]:
+    log_odds, pair = transfers.likeliest(one.problem, one.fit)
+    log_odds += one.account.log_odds - one.log_odds  # it needs no event
+    log_odds += _MIXED_LOG_ODDS * bool(one.account.disagreement)
+    if not log_odds > -_NEGLIGIBLE:
+        return []
+    problem, fit = coordinated.faked_transfer(one.problem, one.fit, pair)
+    log_odds += one.evidence - fit.evidence
+    cause = transfers.describe(one.problem, pair)
+    return [Hypothesis(one.account, problem, fit, log_odds, one.outages, cause, one)]
+
+
+def _shifted_states(stated: Account, eventful: bool, variance: Floats) -> list[Hypothesis]:
+    """Tried if the readings lie near those of some state, or pass for those of an event."""
+    if stated.disagreement and stated.coherent:
+        starts = [(stated.least_squares, coordinated.TANGENT)]
+    else:
+        starts = [(mode.fit, coordinated.TANGENT) for mode in stated.modes[:eventful]]
+    starts += [(mode.fit, 1.0) for mode in stated.modes[:eventful]]
+    cause = "the meters agree on a state that the prior rules out"
+    fits = (coordinated.shifted_state(stated.problem, seen, variance, e) for seen, e in starts)
+    return [Hypothesis(stated, *fitted, _SHIFT_LOG_ODDS, (), cause) for fitted in fits]

@@ -1,0 +1,59 @@
+"""What `bayes` works out once for a grid and its meters, and keeps for every snapshot."""
+
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from resest_core.array_types import Floats
+from resest_core.estimators.bayes.branches import Branches
+from resest_core.estimators.bayes.equations import Layout, attacked_layout, honest_layout
+from resest_core.grid import ac
+from resest_core.measurement.model import MeasurementModel
+from resest_core.priors.alarm_statistics import load_setpoints
+
+
+class Structure:
+    """Here the state ends in the transformers' ratios, and so do the set-points."""
+
+    def __init__(self, model: MeasurementModel) -> None:
+        grid, self.model, self.branches = model.grid, model, Branches(model)
+        self.n_taps, self.loads = self.branches.stated.n_taps, load_setpoints(grid)
+        self.quantity = np.append(model.power_flow.quantity, ["tap"] * self.n_taps)
+        self.power, self.tap = np.isin(self.quantity, ("p", "q")), self.quantity == "tap"
+        # How much a node's P or Q can change by: all of what is connected there.
+        connected = np.abs(grid.shunt)
+        np.add.at(connected, grid.load_node, np.abs(grid.load_power))
+        np.add.at(connected, grid.source_node, np.abs(grid.source_power))
+        typical = np.median(connected[connected > 0]) if connected.any() else 0.0
+        self.size = np.maximum(connected, typical)[grid.state_node]
+        self.size[model.power_flow.quantity == "q"] /= 2  # at a power factor of 0.9
+        load, generation = np.zeros((2, grid.n_nodes))
+        np.add.at(load, grid.load_node, np.abs(grid.load_power.real))
+        np.add.at(generation, grid.source_node, np.abs(grid.source_power))
+        self.load = np.where(load > 0, load, typical)[grid.state_node]
+        # Generators trade power all day, so a transfer between two of them is nothing to suspect.
+        self.generating = generation[grid.state_node] > 0
+        self.honest, self.attacked = cache(self._honest), cache(self._attacked)
+
+    def padded(self, values: Floats, value: float = 0.0) -> Floats:
+        """`values` of the grid's states or set-points, with `value` for each ratio."""
+        return np.concatenate([values, np.full((self.n_taps, *values.shape[1:]), value)])
+
+    def _honest(self, n_factors: int) -> Layout:
+        state = self.padded(self.model.grid.base_state)
+        return honest_layout(self.branches.stated, state, n_factors)
+
+    def _attacked(self, n_factors: int, by_setpoint: bool) -> Layout:
+        model, state = self.model, self.padded(self.model.grid.base_state)
+        exposed = ~(model.trusted | model.virtual)
+        return attacked_layout(self.honest(n_factors), state, exposed, by_setpoint)
+
+    @cached_property
+    def log_volume(self) -> float:
+        """log |det ∂g/∂x|, by which a density of set-points is one of states. It varies little."""
+        flow = self.model.power_flow
+        start, columns, values, n = ac.linearise(flow.rows, flow.grid.base_state)[1]
+        matrix = sparse.csr_array((values, columns, start), (n, n)).tocsc()
+        return float(np.log(np.abs(splu(matrix).U.diagonal())).sum())

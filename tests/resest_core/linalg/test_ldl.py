@@ -1,0 +1,45 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from resest_core.linalg import ldl
+from resest_core.linalg.factor_analysis import Factors
+from resest_core.linalg.sparse import Sparse, dense
+
+
+def random_rows(rng, width):
+    """Rows of up to four entries, some in the same column, and then one row for each unknown."""
+    lengths = np.append(rng.integers(1, 5, 2 * width), np.ones(width, int))
+    columns = np.append(rng.integers(width, size=lengths[:-width].sum()), np.arange(width))
+    return Sparse(np.append(0, lengths.cumsum()), columns, rng.normal(size=len(columns)), width)
+
+
+@given(seed=st.integers(0, 10**6), width=st.integers(1, 40))
+def test_the_sparse_factors_agree_with_the_dense_inverse(seed, width):
+    rng = np.random.default_rng(seed)
+    jacobian, weights = random_rows(rng, width), rng.uniform(0.1, 10, 3 * width)
+    h, pattern = dense(jacobian), ldl.analyse(jacobian.start, jacobian.columns, width)
+    factors, inverse = ldl.factorise(pattern, jacobian, weights), np.linalg.inv(h.T * weights @ h)
+    own, by_row = ldl.variances(pattern, jacobian, factors)
+    close = {"rtol": 1e-5, "atol": 1e-9}
+    np.testing.assert_allclose(ldl.solve(pattern, factors, h[0]), inverse @ h[0], **close)
+    np.testing.assert_allclose(own, np.diag(inverse), **close)
+    np.testing.assert_allclose(by_row, np.diag(h @ inverse @ h.T), **close)
+    np.testing.assert_allclose(
+        ldl.log_determinant(pattern, factors), -np.linalg.slogdet(inverse)[1], **close
+    )
+
+
+def test_a_singular_matrix_gives_nan():
+    jacobian = Sparse(np.array([0, 1]), np.array([0]), np.ones(1), 2)
+    pattern = ldl.analyse(jacobian.start, jacobian.columns, 2)
+    factors = ldl.factorise(pattern, jacobian, np.ones(1))
+    assert np.isnan(ldl.solve(pattern, factors, np.ones(2))).any()
+
+
+def test_factor_analysis_recovers_a_covariance_that_has_its_form():
+    rng = np.random.default_rng(0)
+    loadings, own = rng.normal(size=(30, 3)), rng.uniform(0.5, 2, 30)
+    found = Factors.of(loadings @ loadings.T + np.diag(own), 3)
+    np.testing.assert_allclose(found.own, own, rtol=1e-3)
+    np.testing.assert_allclose(found.loadings @ found.loadings.T, loadings @ loadings.T, atol=1e-2)
