@@ -31,6 +31,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
+            filters: ["!^_"]
             heading_level: 3
             members_order: __all__
             separate_signature: true

@@ -16,6 +16,7 @@ from resest_core.linalg.sparse import (
     transposed_times,
 )
 
+# Round choices, as are the limit on iterations and the rule for refactorising below.
 _LONGEST_STEP = 0.5  # per unit or radians
 _CRITICAL = 1e-6  # the share of a meter's variance left in its residual, if nothing checks it
 

@@ -18,7 +18,8 @@ from resest_core.linalg.sparse import dense
 from resest_core.measurement.meters import Meters
 from resest_core.schema import Schema, same_names
 
-_EXACTNESS = 0.05  # a zero injection's deviation, as a share of the best power meter's
+# A zero injection's deviation, as a share of the best power meter's; a round choice.
+_EXACTNESS = 0.05
 _GRID = Schema(
     Grid,
     "grid",

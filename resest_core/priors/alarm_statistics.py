@@ -11,6 +11,7 @@ import numpy as np
 from resest_core.array_types import Floats, Ints
 from resest_core.grid.grid import Grid
 
+# How far back a jump is measured from, whichever is shorter. Both are round choices.
 MEMORY_SECONDS = 1800
 MEMORY_INTERVALS = 30
 

@@ -13,7 +13,8 @@ from resest_core.measurement.model import MeasurementModel
 from resest_core.priors import alarm_statistics
 from resest_core.priors.prediction import LEVELS, Calibration, PriorCovariance
 
-_SHRINKAGES = (0.03, 0.1, 0.25, 0.5, 0.9)
+# Round choices, except `_OPTIMISM`; so are the numbers in the functions below.
+_SHRINKAGES = (0.03, 0.1, 0.25, 0.5, 0.9)  # the candidates, of which each window picks its own
 _FOLDS = 6
 _HALF_LIFE = 0.5  # of an error's weight, as a share of the days that were predicted
 # The mean's hyperparameters saw the whole window, so its errors there are a little too small.

@@ -10,7 +10,8 @@ from resest_core.array_types import Floats
 from resest_core.linalg.factor_analysis import Factors
 from resest_core.linalg.statistics import chi_square
 
-LEVELS = expit(np.linspace(-9, 9, 181))  # the probabilities at which calibrations are stored
+# The probabilities at which calibrations are stored: a round choice, which saved priors depend on.
+LEVELS = expit(np.linspace(-9, 9, 181))
 _FACTORS = 6  # nine did no better on the twin's days of 2017 and June 2018
 
 

@@ -16,6 +16,8 @@ from resest_core.linalg import lapack
 from resest_core.linalg.jit import kernel
 from resest_core.linalg.sparse import Sparse, dot, gain, times, transposed_times
 
+# Round choices, as are the limits on iterations and the margins below. The tests hold the results
+# to those of CVXPY's solver.
 GAP = 1e-8  # relative duality gap at which to stop
 CERTIFIED_GAP = 5e-7  # the most that is accepted when rounding stops progress earlier
 _FLOOR = 1e-2  # below this objective the gap is absolute
@@ -41,13 +43,14 @@ def nearest_point(
             return x, noise, np.nan
         x = transposed_times(jacobian, weights * centre)
         lapack.solve(factored, x)
-        pull = weights * (centre - times(jacobian, x))
-        noise = u * pull / (b * b)
-        distance, size = np.sqrt(dot(pull / a, pull / a)), np.sqrt(dot(b * noise, b * noise))
+        gradient = weights * (centre - times(jacobian, x))
+        noise = u * gradient / (b * b)
+        distance = np.sqrt(dot(gradient / a, gradient / a))
+        size = np.sqrt(dot(b * noise, b * noise))
         if (distance < 0.9 and size < reach) or abs(size - reach) < 1e-10:
             break
         if iteration == 0:
-            following = reach / np.sqrt(dot(pull / b, pull / b))
+            following = reach / np.sqrt(dot(gradient / b, gradient / b))
         else:
             following = u + (reach - size) * (u - previous_u) / (size - previous_size)
         previous_u, previous_size, u = u, size, following
