@@ -143,7 +143,7 @@ def ingredients(workspace, days):
         }
         for step, (fitted, name, together) in steps.items():
             context = load_context(workspace, day, fitted)
-            none = dict.fromkeys(("_faked_transfer", "_shifted_states"), lambda *_: [])
+            none = {"_faked_transfer": lambda _: [], "_SHIFT_LOG_ODDS": -np.inf}
             with nullcontext() if together else patch.multiple(hypotheses, **none):
                 for attack in attacks:
                     found[step, attack] += _successes(context, attack, name)

@@ -10,7 +10,7 @@ from resest_core.estimators.base import (
     SnapshotEstimate,
     Status,
 )
-from resest_core.estimators.bayes import alarm_tests, events, hypotheses, topology, transfers
+from resest_core.estimators.bayes import alarm_tests, events, hypotheses, transfers
 from resest_core.estimators.bayes.accounts import Account
 from resest_core.estimators.bayes.events import Happening
 from resest_core.estimators.bayes.hypotheses import Hypothesis
@@ -46,7 +46,7 @@ class Bayes(Estimator):
         rate, prediction = self.options.false_alarm_rate, snapshot.prediction
         before = prediction.spread * prediction.errors.state_variance
         stated = Account.of(Problem.of(self._structure, snapshot), rate)
-        found = hypotheses.weigh(stated, topology.search(stated, rate), before)
+        found = hypotheses.weigh(stated, rate, before)
         doubted = self._doubted(found[0]) if found and self.options.events == "doubt" else None
         found = [doubted] if doubted else found
         if not found or np.isnan(found[0].evidence):

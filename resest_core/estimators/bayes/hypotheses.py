@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from resest_core.array_types import Bools, Floats
-from resest_core.estimators.bayes import coordinated, events, transfers
+from resest_core.estimators.bayes import coordinated, events, topology, transfers
 from resest_core.estimators.bayes.accounts import Account
 from resest_core.estimators.bayes.errors import EXACT, SETPOINT
 from resest_core.estimators.bayes.problem import Problem
@@ -15,6 +15,7 @@ from resest_core.estimators.bayes.propagation import Posterior
 # Round choices, not tuned: where these hypotheses matter, the evidence differs by far more.
 _SHIFT_LOG_ODDS, _FAKE_LOG_ODDS = -6.0, -3.0
 _MIXED_LOG_ODDS = -1.5  # of a faked transfer beside other false meters; chosen on 2017
+_DECISIVE = 20.0  # in log evidence, a round choice: no outage is looked for beyond it
 _NEGLIGIBLE = 5.0  # in log evidence: a weight under 1%
 # A faked event and a real one give the same readings, and their odds are only our guess. With
 # this weight on the real one in the variance, it lies within about three standard deviations.
@@ -57,27 +58,29 @@ class Hypothesis:
         return events.probabilities(self.problem, self.fit)
 
 
-def weigh(stated: Account, accounts: list[Account], variance: Floats) -> list[Hypothesis]:
+def weigh(stated: Account, rate: float, variance: Floats) -> list[Hypothesis]:
     """Those that are not negligible, the likeliest first. `variance` is the prior's, of x."""
+    shifted = []
+    if stated.disagreement and stated.coherent:
+        shifted = [_shifted_state(stated, stated.least_squares, variance, coordinated.TANGENT)]
+        every_meter_fits = stated.problem.p_false(shifted[0].fit).sum() < 1
+        if every_meter_fits and shifted[0].evidence > stated.evidence + _DECISIVE:
+            return shifted
     found = _likely(
         [
-            Hypothesis(
-                account,
-                account.problem,
-                mode.fit,
-                account.log_odds + mode.log_odds,
-                account.outages,
-            )
-            for account in accounts
-            for mode in account.modes
+            Hypothesis(one, one.problem, mode.fit, one.log_odds + mode.log_odds, one.outages)
+            for one in topology.search(stated, rate)
+            for mode in one.modes
         ]
     )
-    eventful = bool(found and (found[0].outages or found[0].p_event.max() > 0.5))
+    if found and stated.modes and (found[0].outages or found[0].p_event.max() > 0.5):
+        epsilons = [1.0] if shifted else [1.0, coordinated.TANGENT]
+        shifted += [_shifted_state(stated, stated.modes[0].fit, variance, e) for e in epsilons]
     if len(stated.problem.trusted):
         found = _likely([new for one in found for new in _with_trust(one)])
     if found and not found[0].cause:
         found += _faked_transfer(found[0])
-    return _likely(found + _shifted_states(stated, eventful, variance))
+    return _likely(found + shifted)
 
 
 def doubting(one: Hypothesis, faked: Bools, real: Bools, outages: tuple[int, ...]) -> Hypothesis:
@@ -119,13 +122,9 @@ def _faked_transfer(one: Hypothesis) -> list[Hypothesis]:
     return [Hypothesis(one.account, problem, fit, log_odds, one.outages, cause, one)]
 
 
-def _shifted_states(stated: Account, eventful: bool, variance: Floats) -> list[Hypothesis]:
-    """Tried if the readings lie near those of some state, or pass for those of an event."""
-    if stated.disagreement and stated.coherent:
-        starts = [(stated.least_squares, coordinated.TANGENT)]
-    else:
-        starts = [(mode.fit, coordinated.TANGENT) for mode in stated.modes[:eventful]]
-    starts += [(mode.fit, 1.0) for mode in stated.modes[:eventful]]
+def _shifted_state(
+    stated: Account, seen: Posterior, variance: Floats, epsilon: float
+) -> Hypothesis:
+    fitted = coordinated.shifted_state(stated.problem, seen, variance, epsilon)
     cause = "the meters agree on a state that the prior rules out"
-    fits = (coordinated.shifted_state(stated.problem, seen, variance, e) for seen, e in starts)
-    return [Hypothesis(stated, *fitted, _SHIFT_LOG_ODDS, (), cause) for fitted in fits]
+    return Hypothesis(stated, *fitted, _SHIFT_LOG_ODDS, (), cause)

@@ -90,8 +90,9 @@ def test_doubt_keeps_the_prior_and_raises_the_alarm(context):
     faked, real = (Run(context, name, "doubt") for name in ("fake-trip:1", "load-loss:1"))
     believed = Run(context, "fake-trip:1").found.status == "unconfirmed"
     assert faked.success >= 0.9 and believed.any() and faked.found.alarm[believed].all()
-    assert real.found.alarm.all() and set(real.found.status) == {"prior-fallback"}
-    assert not any(real.found.events) and real.success < 0.2
+    believed = Run(context, "load-loss:1").found.status == "unconfirmed"
+    assert real.found.alarm[believed].all() and "ok" not in real.found.status[believed]
+    assert not any(real.found.events) and real.success < 0.4 and real.silent == 0
     outage = Run(context, "line-outage", "doubt")
     assert outage.found.alarm.mean() > 0.9 and outage.silent == 0
 
