@@ -20,7 +20,10 @@ from tests.exports import voltages, with_measurements
 from tests.resest_core.api import station
 from tests.resest_core.api.station import HOURS, NOW
 
-pytestmark = pytest.mark.filterwarnings("ignore::resest_core.errors.InputWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::resest_core.errors.InputWarning"),
+]
 
 LINE_OUT, ISLAND = ("line", 2, "in_service", False), ("line", 17, "in_service", False)
 SPLIT, LOAD_OFF = ("switch", 0, "closed", False), ("load", 1, "in_service", False)

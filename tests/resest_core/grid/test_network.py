@@ -13,6 +13,8 @@ from resest_core.grid.setpoint_map import SetpointMap
 from resest_core.grid.switching import switched_grid
 from tests.exports import voltages
 
+pytestmark = pytest.mark.slow
+
 
 def every_element():
     net = pn.example_multivoltage()

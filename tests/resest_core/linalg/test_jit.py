@@ -9,6 +9,8 @@ import pytest
 
 from resest_core.linalg import jit
 
+pytestmark = pytest.mark.slow
+
 INNER = "from package.room.jit import kernel\n@kernel\ndef inner():\n    return {}\n"
 OUTER = """from package.inner import inner, kernel
 @kernel

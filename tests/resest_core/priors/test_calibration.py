@@ -15,6 +15,8 @@ from resest_core.priors.calibrated.prior import CalibratedPrior
 from resest_core.simulation.scenarios import Scenario
 from tests.world import DAYS
 
+pytestmark = pytest.mark.slow
+
 # The least and most coverage at each level. Errors last for hours, so six days hold few independent
 # ones. There is more room above, since the radii are stretched for real loads' rough spells, which
 # generated days lack.

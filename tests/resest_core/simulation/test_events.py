@@ -13,6 +13,8 @@ from resest_core.simulation.scenarios import Scenario
 from tests.exports import voltages
 from tests.resest_core.simulation.days import day, network, network_at, play, twin_day
 
+pytestmark = pytest.mark.slow
+
 EVENTS = ["generator-trip", "load-loss:0.4", "line-outage", "tap-move"]
 PAIRS = ["generator-trip+load-loss:0.4", "line-outage+line-outage", "generator-trip+tap-move"]
 
