@@ -103,8 +103,9 @@ class Bayes(Estimator):
     def _test_transfers(self, best: Hypothesis, snapshot: Snapshot, p_event: Floats) -> list[str]:
         """The causes for an alarm. A load that changed by itself goes into `p_event` instead."""
         rate, causes = self.options.false_alarm_rate, []
+        released = events.released(best.problem, best.fit, p_event)
         found, self._memory = alarm_tests.transfers(
-            best.account, snapshot, events.released(best.problem, best.fit), self._memory, rate
+            best.account, snapshot, released, self._memory, rate
         )
         for setpoints, sudden in found:
             innocent = len(setpoints) == 1 or self._structure.generating[[*setpoints]].all()

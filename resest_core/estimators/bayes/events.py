@@ -14,6 +14,7 @@ from resest_core.linalg.sparse import times
 # In standard deviations. Chosen on the twin's days of 2017 and June 2018, of whose clean intervals
 # under 1% then show an event. A held voltage moves the estimate most, so less is asked of it.
 _UNUSUAL, _UNUSUAL_VOLTAGE = 4.5, 3.5
+_NO_WEATHER = 0.99  # weather moves all loads together, so a common jump must be this sure
 _CARRIED = 3.0  # by which a common factor must move a set-point for its bus to be named
 _BORNE_OUT = 4.0  # a round choice: by which the trusted meters must tell an event from none
 _MOST_TESTED = 20  # each test costs a power flow; smaller events beyond these stay unconfirmed
@@ -50,16 +51,16 @@ def probabilities(problem: Problem, fit: Posterior) -> Floats:
     limit = np.where(problem.structure.power, _UNUSUAL, _UNUSUAL_VOLTAGE)
     unusual = misses**2 > limit**2 * (spreads + variances)
     own = np.where(unusual, 1 - fit.classes[rows, 0], problem.p_jump(fit))
-    if (common := common_jump(problem, fit).max()) > 0.5:
+    if (common := common_jump(problem, fit).max()) > _NO_WEATHER:
         carried = deviations(problem, fit) ** 2 > _CARRIED**2 * (variances + fit.leverage[rows])
         return np.maximum(own, common * carried)
     return own
 
 
-def released(problem: Problem, fit: Posterior) -> Bools:
+def released(problem: Problem, fit: Posterior, p_event: Floats) -> Bools:
     """The prior's equations that an event has made void."""
     void = np.zeros(len(fit.precision), dtype=bool)
-    void[problem.setpoints] = problem.p_jump(fit) > 0.5
+    void[problem.setpoints] = p_event > 0.5
     void[problem.factors] = common_jump(problem, fit) > 0.5
     return void
 

@@ -14,7 +14,7 @@ from resest_core.estimators.bayes.propagation import Posterior
 
 # Round choices, not tuned: where these hypotheses matter, the evidence differs by far more.
 _SHIFT_LOG_ODDS, _FAKE_LOG_ODDS = -6.0, -3.0
-_MIXED_LOG_ODDS = -1.5  # of a faked transfer beside other false meters; chosen on 2017
+_MIXED_LOG_ODDS = -0.5  # of a faked transfer beside other false meters; chosen on 2017
 _DECISIVE = 20.0  # in log evidence, a round choice: no outage is looked for beyond it
 _NEGLIGIBLE = 5.0  # in log evidence: a weight under 1%
 # A faked event and a real one give the same readings, and their odds are only our guess. With

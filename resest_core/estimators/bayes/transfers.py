@@ -10,7 +10,7 @@ from resest_core.estimators.bayes.propagation import Posterior
 
 # These were chosen on the twin's days of 2017 and June 2018, between finding load shifts and
 # believing lost loads. An attacker who wants to go unseen moves little.
-_TRANSFER_ODDS = 0.05  # of any faked transfer in a snapshot
+_TRANSFER_ODDS = 0.015  # of any faked transfer in a snapshot
 _AMOUNTS = ((0.12, 0.9), (0.6, 0.1))  # deviations as shares of the load, and their weights
 _UNUSUAL = 3.5  # standard deviations, which one of the two loads must be from the prior
 _SOURCES = 2  # the most unusual loads, each of which is tried with every other
