@@ -1,4 +1,9 @@
 """The Prefect flows, the steps that they list, and their deployments.
+
+Each flow returns an outcome with `done` (a counter of its work), `warnings` and `failures` (lists
+of text). If any part failed, it does all else that it can and then raises `PartlyFailed`, a
+`RuntimeError` that has the outcome as `outcome`. `SettingsError` is a `ValueError`.
+
 Deployments store the path `resest.flows.pipeline.<flow>`, so those flows must stay there.
 """
 

@@ -34,7 +34,55 @@ def reproduce(
     force: bool = False,
     workers: PositiveInt | None = None,
 ) -> Outcome:
-    """Write the paper's figures and their numbers into `out`. `estimators` adds to the paper's."""
+    """Run the paper's experiments, and write its figures and their numbers.
+
+    Parameters
+    ----------
+    start : datetime.date or str
+        The first New York day.
+    end : datetime.date or str
+        The last day, included.
+    out : str
+        The folder for the figures and their numbers.
+    trials : int, default 200
+        The number of trials for each point of a curve.
+    estimators : list of str, optional
+        Estimators to add to the paper's.
+    lake : str, optional
+        The lake's folder. The default is ``RESEST_LAKE``, else ``./data_lake``.
+    config : str, optional
+        A TOML file of settings.
+    force : bool, default False
+        Redo what is current too.
+    workers : int, optional
+        The number of local processes. The default is one for each core.
+
+    Returns
+    -------
+    Outcome
+        The counts of days of trials, and the table of success against the share attacked.
+
+    Raises
+    ------
+    PartlyFailed
+        If the lake has none of the days with their history, or its readings are not the twin's.
+    InputError
+        If the days are not a valid range, or there is no lake.
+    SettingsError
+        If `config` cannot be read, or holds a wrong setting.
+
+    Examples
+    --------
+    Four trials a point, on two days that have been backfilled:
+
+    >>> from resest import flows
+    >>> days, quick = ("2018-03-10", "2018-03-11"), {"trials": 4, "workers": 1}
+    >>> outcome = flows.reproduce(
+    ...     *days, "figures", estimators=["bayes"], config="settings.toml", **quick
+    ... )
+    >>> outcome.done["days of trials run"]
+    2
+    """
     days = day_range(start, end)
     with open_run("reproduce", lake, config, n_workers=workers) as run:
         names = (

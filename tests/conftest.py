@@ -136,6 +136,16 @@ def lake(backfilled, tmp_path):
     return shutil.copytree(backfilled, tmp_path / "moved lake's 100%")
 
 
+@pytest.fixture
+def example_folder(lake, source, tmp_path, monkeypatch):
+    """Work in a folder with the files that the flows' examples name, and with `lake` as default."""
+    (tmp_path / "nyiso").symlink_to(source)
+    small = (world.ROOT / world.SMALL).read_text()
+    (tmp_path / "settings.toml").write_text(small.replace("http://127.0.0.1:9/", str(source)))
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("RESEST_LAKE", str(lake))
+
+
 @pytest.fixture(scope="session")
 def export(tmp_path_factory):
     from tests.exports import make_export

@@ -1,5 +1,6 @@
 """The lakes, servers and commands that the tests run against."""
 
+import doctest
 import os
 import shutil
 import subprocess
@@ -102,6 +103,13 @@ def finish(process, status=0):
 
 def run(*arguments, status=0, **options):
     return finish(start(*arguments, **options), status)
+
+
+def run_example(flow):
+    """Run the example in a flow's docstring. It needs the fixture `example_folder`."""
+    example = doctest.DocTestParser().get_doctest(flow.fn.__doc__, {}, flow.name, None, 0)
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
+    assert attempted and not failed
 
 
 def backfill_arguments(root, source):

@@ -1,6 +1,7 @@
 """The flows, in this process, on a real Prefect server and a real MLflow store."""
 
 import html
+import inspect
 import shutil
 from pathlib import Path
 
@@ -186,36 +187,19 @@ def test_another_grid_by_a_setting(source, tmp_path, prefect_url):
     assert pd.read_parquet(tmp_path / "metrics").success_rate.item() > 0.95
 
 
-def test_reproduce_resumes_and_logs_once(lake, tmp_path):
-    def reproduce():
-        return flows.reproduce(
-            *DAYS, str(tmp_path / "out"), 4, ["bayes"], str(lake), SMALL, workers=1
-        )
+@pytest.mark.parametrize("name", ["ingest", "train", "replay", "backfill"])
+def test_the_example_runs(example_folder, name):
+    """Those of `nightly` and `reproduce` run in test_steps.py and test_reproduction.py."""
+    world.run_example(getattr(flows, name))
 
-    assert reproduce().done["days of trials run"] == 2
-    first = (tmp_path / "out" / "trials.csv").read_bytes()
-    next((lake / "trials").iterdir()).unlink()
-    assert reproduce().done["days of trials run"] == 1
-    assert (tmp_path / "out" / "trials.csv").read_bytes() == first
-    rates = pd.read_csv(tmp_path / "out" / "sensor_bias.csv").set_index(
-        ["estimator", "attacked_percent"]
-    )
-    assert len(rates) == 5 * 31 and rates.published_percent["rwl1-prior", 50] == 51
-    assert (rates.success_percent["wls", 0], rates.success_percent["wls", 50]) == (100, 0)
-    state = pd.read_csv(tmp_path / "out" / "state_bias.csv").set_index(
-        ["targeted_states", "estimator"]
-    )
-    assert (
-        state.targeted_error_median[1, "rwl1"]
-        > 0.4
-        > 0.1
-        > state.targeted_error_median[1, "rwl1-prior"]
-    )
-    tracking = world.tracking(lake)
-    (run,) = tracking.client.search_runs([tracking.experiment("reproduction")])
-    assert {"sensor_bias.png", "state_bias.png", "tau.png"} < {
-        a.path for a in tracking.client.list_artifacts(run.info.run_id)
-    }
+
+@pytest.mark.parametrize("name", flows.__all__)
+def test_a_flow_documents_its_parameters_result_and_errors(name):
+    function = getattr(flows, name).fn
+    lines = inspect.getdoc(function).splitlines()
+    described = [line.partition(" : ")[0] for line in lines if " : " in line]
+    assert described == list(inspect.signature(function).parameters)
+    assert {"Returns", "Raises", "Examples"} <= set(lines)
 
 
 def test_on_real_data_the_prior_keeps_l1_right(nyiso, tmp_path, prefect_url):

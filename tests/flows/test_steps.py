@@ -140,7 +140,7 @@ def test_a_day_without_a_prior_shows_as_failed(lake, prefect_url):
 
 
 def test_a_night_retries_mlflow_and_writes_the_report(
-    lake, source, prefect_url, tmp_path, monkeypatch
+    lake, example_folder, prefect_url, monkeypatch
 ):
     real, faults = Registry._create_model, [TrackingUnavailable("MLflow does not answer")]
 
@@ -152,10 +152,8 @@ def test_a_night_retries_mlflow_and_writes_the_report(
     monkeypatch.setattr(Registry, "_create_model", fails_once)
     night = datetime(2018, 3, 12, 7, 30, tzinfo=UTC)
     monkeypatch.setattr(pipeline, "flow_run", SimpleNamespace(scheduled_start_time=night))
-    config = tmp_path / "night.toml"
-    config.write_text((world.ROOT / SMALL).read_text().replace("http://127.0.0.1:9/", str(source)))
     with task_runs(prefect_url) as runs:
-        flows.nightly(str(lake), str(config))
+        world.run_example(flows.nightly)
     assert not failed(runs) and runs["register 2018-03-12"].attempts == 2
     assert world.versions(lake)[2:] == [(3, "2018-03-12", "true")]
     assert f"Wrote {lake / 'report.html'}" in runs["report 2018-03-10 to 2018-03-11"].log
