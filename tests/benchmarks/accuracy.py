@@ -1,6 +1,6 @@
 """The tables of docs/results.md, from a lake that is backfilled for the days given.
 
-python -m tests.benchmarks.accuracy LAKE START END [scenarios|unnoticed|prior|ingredients]...
+python -m tests.benchmarks.accuracy LAKE START END [scenarios|unnoticed|prior|intervals|ingredients]...
 """
 
 import os
@@ -46,6 +46,9 @@ def scenarios(workspace, days):
         ("success", percent),
         ("f1", "{:.3f}".format),
         ("episodes_detected", percent),
+        ("episodes_noticed", percent),
+        ("silent_failures", percent),
+        ("events_found", percent),
         ("false_alarm_rate", percent),
         ("median_tve", lambda v: f"{100 * v:.2f}"),
     ):
@@ -57,10 +60,13 @@ def scenarios(workspace, days):
 
 
 def unnoticed(workspace, days):
-    """The error, in %, of attacked intervals that raised no alarm."""
+    """The error, in %, of attacked intervals with no alarm and no unconfirmed event."""
     intervals = read_days(workspace.lake, "intervals", days).dropna(subset="episode")
+    intervals["alarm"] |= intervals.status == "unconfirmed"
     subtle = intervals[intervals.scenario.str.match("load-shift|ramp|prior-aware")]
-    rows = [("scenario", "estimator", "no alarm, %", "median error, %", "99th percentile", "worst")]
+    rows = [
+        ("scenario", "estimator", "unnoticed, %", "median error, %", "99th percentile", "worst")
+    ]
     for pair, attacked in subtle.groupby(["scenario", "estimator"]):
         errors = 100 * attacked.tve[~attacked.alarm].quantile([0.5, 0.99, 1])
         rows.append((*pair, percent((~attacked.alarm).mean()), *map("{:.2f}".format, errors)))
@@ -101,14 +107,24 @@ def prior(workspace, days):
         [head, *((kind, f"{m[0] ** 0.5:.3f}", *map(percent, m[1:])) for kind, m in means.items())]
     )
 
-    truth, rows = (
-        read_days(workspace.lake, "true_states", days),
-        [("95% intervals of bayes", "magnitude", "angle")],
-    )
-    for scenario in ("clean", "sensor-bias:0.5"):
-        ours = read_days(workspace.lake, "estimates", days, scenario=scenario, estimator="bayes")
+
+def intervals(workspace, days):
+    """How often the 95% intervals of `bayes` hold the truth; under an event, while it lasts."""
+    lake, rows = workspace.lake, [("95% intervals of bayes", "magnitude", "angle")]
+    for scenario in (
+        "clean",
+        "sensor-bias:0.5",
+        "generator-trip",
+        "load-loss:0.4",
+        "line-outage",
+        "tap-move",
+    ):
+        ours = read_days(lake, "estimates", days, scenario=scenario, estimator="bayes")
+        truth = read_days(lake, "event_states", days, scenario=scenario)
+        truth = truth if len(truth) else read_days(lake, "true_states", days)
+        both = ours.merge(truth, on=["time", "bus"], suffixes=("", "_true"))
         held = [
-            ((ours[value] - truth[value]).abs() <= 1.96 * ours[std])[ours[std] > 0].mean()
+            ((both[value] - both[f"{value}_true"]).abs() <= 1.96 * both[std])[both[std] > 0].mean()
             for value, std in (("vm_pu", "vm_std_pu"), ("va_degree", "va_std_degree"))
         ]
         rows.append((scenario, *map(percent, held)))
@@ -165,5 +181,5 @@ def _successes(context, attack, name):
 if __name__ == "__main__":
     lake, start, end, *parts = sys.argv[1:]
     given = Workspace(Lake.open(Path(lake).resolve()), load_settings())
-    for part in parts or ("scenarios", "unnoticed", "prior", "ingredients"):
+    for part in parts or ("scenarios", "unnoticed", "prior", "intervals", "ingredients"):
         globals()[part](given, days_from(date.fromisoformat(start), date.fromisoformat(end)))
