@@ -14,7 +14,10 @@ from tests.exports import with_measurements
 from tests.resest_core.api import station
 from tests.resest_core.api.station import HOURS, NOW
 
-pytestmark = pytest.mark.filterwarnings("ignore::resest_core.errors.InputWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::resest_core.errors.InputWarning"),
+]
 
 
 def one_false():

@@ -12,6 +12,8 @@ from resest_core.priors.paper.prior import PaperPrior
 from resest_core.priors.training import PriorOptions, train
 from tests.world import DAYS
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def auxiliary(workspace, context):

@@ -12,6 +12,8 @@ from resest_core.linalg.statistics import chi_square
 from resest_core.measurement.observability import critical_channels
 from resest_core.theory.guarantees import analyse, stealthy_attack_sizes
 
+pytestmark = pytest.mark.slow
+
 seeds = st.integers(0, 10**6)
 quick = settings(max_examples=20)
 

@@ -15,6 +15,8 @@ from resest_core.grid.grid import PQ, total_vector_error
 from resest_core.measurement.model import MeasurementModel
 from resest_core.simulation.scenarios import Scenario
 
+pytestmark = pytest.mark.slow
+
 
 class Run:
     """Every fourth interval in which the scenario acts."""
