@@ -1,4 +1,4 @@
-"""LAPACK's Cholesky routines and BLAS's rank-k update, callable in place from cached Numba code.
+"""LAPACK's Cholesky routines, callable in place from cached Numba code.
 
 `numpy.linalg` under Numba copies, raises on failure and has no triangular solve.
 """
@@ -12,16 +12,15 @@ from resest_core.array_types import Floats
 from resest_core.linalg.jit import kernel
 
 
-def _routine(name: str, n_arguments: int, library: str = "lapack") -> types.ExternalFunction:
+def _routine(name: str, n_arguments: int) -> types.ExternalFunction:
     # Bound by name, since Numba cannot cache code that holds an address.
-    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    address = get_cython_function_address("scipy.linalg.cython_lapack", name)
     binding.add_symbol(f"resest_{name}", address)
     return types.ExternalFunction(f"resest_{name}", types.void(*[types.voidptr] * n_arguments))
 
 
 _dpotrf, _dpotri, _dpotrs = _routine("dpotrf", 5), _routine("dpotri", 5), _routine("dpotrs", 8)
-_dsyrk = _routine("dsyrk", 10, "blas")
-_FORTRAN_LOWER, _FORTRAN_UPPER, _UNTRANSPOSED = map(ord, "LUN")
+_FORTRAN_LOWER = ord("L")
 
 
 @kernel
@@ -62,24 +61,3 @@ def invert(factored: Floats) -> float:
         for j in range(i):
             factored[i, j] = factored[j, i]
     return log_determinant if a[3] == 0 else np.nan
-
-
-@kernel
-def subtract_gram(matrix: Floats, rows: Floats, count: int) -> None:
-    """Take DᵀD from the matrix's lower triangle, where D is the first `count` of `rows`."""
-    a, scales = np.empty(4, dtype=np.int32), np.empty(2)
-    a[0], a[1], a[2], a[3] = _FORTRAN_UPPER, _UNTRANSPOSED, len(matrix), count
-    scales[0], scales[1] = -1.0, 1.0
-    size = a[2:].ctypes
-    _dsyrk(
-        a.ctypes,
-        a[1:].ctypes,
-        size,
-        a[3:].ctypes,
-        scales.ctypes,
-        rows.ctypes,
-        size,
-        scales[1:].ctypes,
-        matrix.ctypes,
-        size,
-    )

@@ -8,7 +8,6 @@ from resest_core.linalg import lapack
 from resest_core.linalg.jit import kernel
 from resest_core.linalg.sparse import (
     Sparse,
-    dot,
     gain,
     reweigh,
     row_variances,
@@ -87,19 +86,3 @@ def remove_worst(
         reweigh(jacobian, worst, -weights[worst], residuals[worst], step, covariance)
         weights[worst] = 0.0
     return len(readings)
-
-
-@kernel
-def unexplained(
-    rows: Rows, readings: Floats, weights: Floats, state: Floats
-) -> tuple[float, float]:
-    """Σ w r² at `state`, and after one linear step from it."""
-    h, jacobian = linearise(rows, state)
-    residuals, factored = readings - h, gain(jacobian, weights)
-    before = dot(weights * residuals, residuals)
-    if not lapack.factor(factored):
-        return before, np.nan
-    step = transposed_times(jacobian, weights * residuals)
-    lapack.solve(factored, step)
-    residuals -= times(jacobian, step)
-    return before, dot(weights * residuals, residuals)

@@ -1,6 +1,8 @@
 """The tables of docs/results.md, from a lake that is backfilled for the days given.
 
-python -m tests.benchmarks.accuracy LAKE START END [scenarios|unnoticed|prior|intervals|ingredients]...
+python -m tests.benchmarks.accuracy LAKE START END [PART]...
+
+A part is one of scenarios, unnoticed, prior, intervals and ingredients.
 """
 
 import os

@@ -1,4 +1,4 @@
-"""Our own estimator: the posterior state, when any meter may be false.
+"""Our own estimator: the posterior state, when meters may be false and the grid may have changed.
 
-`estimator` weighs the hypotheses that the other files fit.
+`estimator` blends the hypotheses that the other files propose, and `fitting` fits each of them.
 """

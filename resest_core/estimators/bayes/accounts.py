@@ -9,10 +9,10 @@ from scipy.special import chdtrc
 
 from resest_core.array_types import Floats
 from resest_core.estimators.bayes import events
-from resest_core.estimators.bayes.equations import evaluate
-from resest_core.estimators.bayes.errors import METER
-from resest_core.estimators.bayes.problem import Problem
-from resest_core.estimators.bayes.propagation import Posterior
+from resest_core.estimators.bayes.fitting.equations import evaluate
+from resest_core.estimators.bayes.fitting.errors import METER
+from resest_core.estimators.bayes.fitting.problem import Problem
+from resest_core.estimators.bayes.fitting.propagation import Posterior
 
 # Shares of the false-alarm rate; `alarm_tests` has the others.
 _SUM, _WORST = 0.1, 0.1

@@ -11,7 +11,8 @@ import numpy as np
 from resest_core.array_types import Bools, Floats, Ints
 from resest_core.estimators.base import Snapshot
 from resest_core.estimators.bayes.accounts import Account
-from resest_core.estimators.bayes.equations import evaluate
+from resest_core.estimators.bayes.events import deviations
+from resest_core.estimators.bayes.fitting.equations import evaluate
 from resest_core.linalg import ldl
 from resest_core.linalg.jit import kernel
 from resest_core.linalg.sparse import Sparse, times, transposed_times
@@ -46,7 +47,7 @@ def transfers(
     if not len(calibration.transfer) or len(loads) < 2:
         return [], ()
     residual, found = np.zeros(len(released)), []
-    residual[rows] = -fit.residuals[rows] - _factor_part(account)
+    residual[rows] = deviations(problem, fit)
     # A short history cannot show a far quantile, so the Gaussian's is the least that is taken.
     least = chi_square(1 - _SUDDEN * rate / len(loads) ** 2 * 2, 1) ** 0.5
     weights = np.where(released, 1 / problem.mixtures.variances[:, -1], problem.narrow)
@@ -82,11 +83,6 @@ def transfers(
             if away[pair[0]] > away[pair[1]]:
                 found.append(_transfer(size, pair - rows.start, alone, True))
     return found, memory if released.any() else (*memory, (now, residual))
-
-
-def _factor_part(account: Account) -> Floats:
-    equations, rows = account.problem.equations, account.problem.setpoints
-    return times(equations.linear, account.least_squares.unknowns)[rows]
 
 
 def _transfer(size: float, pair: Ints, alone: Floats, sudden: bool) -> Transfer:

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from resest_core.array_types import Bools, Floats
-from resest_core.estimators.bayes.equations import TRUE, evaluate
-from resest_core.estimators.bayes.errors import EXACT, ORDINARY, SHIFT
-from resest_core.estimators.bayes.problem import Problem
-from resest_core.estimators.bayes.propagation import Mixtures, Posterior
+from resest_core.estimators.bayes.fitting.equations import TRUE, evaluate
+from resest_core.estimators.bayes.fitting.errors import EXACT, ORDINARY, SHIFT
+from resest_core.estimators.bayes.fitting.problem import Problem
+from resest_core.estimators.bayes.fitting.propagation import Mixtures, Posterior
 from resest_core.linalg import ldl
 
 TANGENT = 1e-6  # the ε at which a difference is the derivative

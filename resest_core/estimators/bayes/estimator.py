@@ -13,9 +13,9 @@ from resest_core.estimators.base import (
 from resest_core.estimators.bayes import alarm_tests, events, hypotheses, transfers
 from resest_core.estimators.bayes.accounts import Account
 from resest_core.estimators.bayes.events import Happening
+from resest_core.estimators.bayes.fitting.problem import Problem
+from resest_core.estimators.bayes.fitting.structure import Structure
 from resest_core.estimators.bayes.hypotheses import Hypothesis
-from resest_core.estimators.bayes.problem import Problem
-from resest_core.estimators.bayes.structure import Structure
 from resest_core.measurement.model import MeasurementModel
 
 _LEARNT_NOTHING = 0.7  # of the prior's variance, left in the median state; a round choice
@@ -27,7 +27,7 @@ class Bayes(Estimator):
     """p(x | y) ∝ Σ over hypotheses of p(x) Πᵢ Σₖ πₖ N(yᵢ − hᵢ(x); 0, vᵢₖ), on the AC model.
 
     Each meter's error is a mixture of classes k, from honest to grossly false. So is the error of
-    each of the prior's set-points, whose wide classes are events (`problem`). The hypotheses differ
+    each of the prior's set-points, whose wide classes are events (`fitting`). The hypotheses differ
     in the topology and in whether the meters are false together, and are weighed by their evidence
     (`hypotheses`). A meter's score is its probability of being false.
 
@@ -42,6 +42,7 @@ class Bayes(Estimator):
         super().__init__(model, options)
         self._structure = Structure(model)
 
+    @np.errstate(all="ignore")  # a fit that fails has NaN evidence, and is dropped
     def solve(self, snapshot: Snapshot) -> SnapshotEstimate:
         rate, prediction = self.options.false_alarm_rate, snapshot.prediction
         before = prediction.spread * prediction.errors.state_variance

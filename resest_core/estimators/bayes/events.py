@@ -6,8 +6,8 @@ import numpy as np
 
 from resest_core.array_types import Bools, Floats, Ints
 from resest_core.estimators.base import Event
-from resest_core.estimators.bayes.problem import Problem
-from resest_core.estimators.bayes.propagation import ABSENT, Posterior
+from resest_core.estimators.bayes.fitting.problem import Problem
+from resest_core.estimators.bayes.fitting.propagation import ABSENT, Posterior
 from resest_core.grid.grid import Grid
 from resest_core.linalg.sparse import times
 
@@ -22,7 +22,7 @@ _MOST_TESTED = 20  # each test costs a power flow; smaller events beyond these s
 
 @dataclass(frozen=True, eq=False)
 class Happening:
-    """The outages of one bus's set-points, or of one branch, and their rows in `events`."""
+    """The changes of one bus's set-points, or of one branch, and their rows in `events`."""
 
     events: tuple[Event, ...]
     setpoints: Ints

@@ -8,9 +8,9 @@ import numpy as np
 from resest_core.array_types import Bools, Floats
 from resest_core.estimators.bayes import coordinated, events, topology, transfers
 from resest_core.estimators.bayes.accounts import Account
-from resest_core.estimators.bayes.errors import EXACT, SETPOINT
-from resest_core.estimators.bayes.problem import Problem
-from resest_core.estimators.bayes.propagation import Posterior
+from resest_core.estimators.bayes.fitting.errors import EXACT, SETPOINT
+from resest_core.estimators.bayes.fitting.problem import Problem
+from resest_core.estimators.bayes.fitting.propagation import Posterior
 
 # Round choices, not tuned: where these hypotheses matter, the evidence differs by far more.
 _SHIFT_LOG_ODDS, _FAKE_LOG_ODDS = -6.0, -3.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from resest_core.array_types import Floats
 from resest_core.estimators.bayes.accounts import Account
-from resest_core.estimators.bayes.propagation import Posterior, log_densities
+from resest_core.estimators.bayes.fitting.propagation import Posterior, log_densities
 
 # Chosen on the twin's days of 2017 and June 2018. With half the meters false, the true outage
 # often promises nothing, but is among the first three.

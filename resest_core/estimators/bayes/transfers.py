@@ -1,12 +1,14 @@
 """Whether two loads' set-points are better explained by a faked transfer than by two events."""
 
+import math
+
 import numpy as np
 
 from resest_core.array_types import Floats
-from resest_core.estimators.bayes.errors import SETPOINT
 from resest_core.estimators.bayes.events import bus_at
-from resest_core.estimators.bayes.problem import Problem
-from resest_core.estimators.bayes.propagation import Posterior
+from resest_core.estimators.bayes.fitting.errors import SETPOINT
+from resest_core.estimators.bayes.fitting.problem import Problem
+from resest_core.estimators.bayes.fitting.propagation import Posterior
 
 # These were chosen on the twin's days of 2017 and June 2018, between finding load shifts and
 # believing lost loads. An attacker who wants to go unseen moves little.
@@ -46,10 +48,10 @@ def likeliest(problem: Problem, fit: Posterior) -> tuple[float, tuple[int, int]]
         pairs = np.column_stack([np.full(len(b), loads[a]), loads[b]])
         joint = fit.leverage[pairs][:, :, None] * np.eye(2)
         joint[:, 0, 1] = joint[:, 1, 0] = problem.followed(fit, push)[loads[b]]
-        left = np.linalg.inv(np.eye(2) - joint * fit.precision[pairs][:, None, :])
-        miss = (left @ (fit.residuals[pairs][..., None] - joint @ fit.shift[pairs][..., None]))[
-            ..., 0
-        ]
+        # Loads that no meter sees leave nothing but this margin.
+        left = np.linalg.inv((1 + 1e-9) * np.eye(2) - joint * fit.precision[pairs][:, None, :])
+        without_sites = fit.residuals[pairs][..., None] - joint @ fit.shift[pairs][..., None]
+        miss = (left @ without_sites)[..., 0]
         cavity = (left @ joint)[..., None, None]
         first = cavity[:, 0, 0] + variances[a][:, None]
         second = cavity[:, 1, 1] + variances[b][:, None, :]
@@ -66,9 +68,8 @@ def likeliest(problem: Problem, fit: Posterior) -> tuple[float, tuple[int, int]]
         odds |= {(min(a, k), max(a, k)): r for k, r in zip(b.tolist(), ratios, strict=True)}
     if not odds:
         return -np.inf, (0, 0)
-    total = np.logaddexp.reduce(list(odds.values())) + np.log(
-        _TRANSFER_ODDS * 2 / len(loads) / (len(loads) - 1)
-    )
+    each = np.log(_TRANSFER_ODDS / math.comb(len(loads), 2))
+    total = each + np.logaddexp.reduce(list(odds.values()))
     one, other = problem.structure.loads[list(max(odds, key=odds.__getitem__))]
     return float(total), (one, other)
 
@@ -80,6 +81,5 @@ def _log_sum(logs: Floats) -> Floats:
 def _log_normal(miss: Floats, first: Floats, second: Floats, cross: Floats) -> Floats:
     """The bivariate normal's log density, but for a constant."""
     a, b, determinant = miss[:, 0, None, None], miss[:, 1, None, None], first * second - cross**2
-    return -0.5 * (
-        (a * a * second + b * b * first - 2 * a * b * cross) / determinant + np.log(determinant)
-    )
+    distance = (a * a * second + b * b * first - 2 * a * b * cross) / determinant
+    return -0.5 * (distance + np.log(determinant))

@@ -8,11 +8,12 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 from resest_core.estimators.base import Snapshot
-from resest_core.estimators.bayes import alarm_tests, branches, coordinated
-from resest_core.estimators.bayes.equations import evaluate
-from resest_core.estimators.bayes.errors import EXACT, METER
-from resest_core.estimators.bayes.problem import Problem
-from resest_core.estimators.bayes.structure import Structure
+from resest_core.estimators.bayes import alarm_tests, coordinated
+from resest_core.estimators.bayes.fitting import branches
+from resest_core.estimators.bayes.fitting.equations import evaluate
+from resest_core.estimators.bayes.fitting.errors import EXACT, METER
+from resest_core.estimators.bayes.fitting.problem import Problem
+from resest_core.estimators.bayes.fitting.structure import Structure
 from resest_core.grid.from_pandapower import compile_grid
 from resest_core.linalg import ldl
 from resest_core.linalg.sparse import dense

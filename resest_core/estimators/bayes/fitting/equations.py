@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from resest_core.array_types import Bools, Floats, Ints
-from resest_core.estimators.bayes.branches import Network, linearise
+from resest_core.estimators.bayes.fitting.branches import Network, linearise
 from resest_core.linalg import ldl
 from resest_core.linalg.jit import kernel
 from resest_core.linalg.sparse import Sparse

@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from resest_core.array_types import Floats
-from resest_core.estimators.bayes.branches import Branches
-from resest_core.estimators.bayes.equations import Layout, attacked_layout, honest_layout
+from resest_core.estimators.bayes.fitting.branches import Branches
+from resest_core.estimators.bayes.fitting.equations import Layout, attacked_layout, honest_layout
 from resest_core.grid import ac
 from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.alarm_statistics import load_setpoints

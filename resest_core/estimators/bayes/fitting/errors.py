@@ -19,8 +19,8 @@ import numpy as np
 
 from resest_core.array_types import Floats
 from resest_core.estimators.base import Snapshot
-from resest_core.estimators.bayes.propagation import ABSENT, Mixtures
-from resest_core.estimators.bayes.structure import Structure
+from resest_core.estimators.bayes.fitting.propagation import ABSENT, Mixtures
+from resest_core.estimators.bayes.fitting.structure import Structure
 
 EXACT, METER, SETPOINT, ORDINARY, FACTOR, LEVEL, SHIFT, TAP = range(8)
 # Dirichlet priors. A small sum leaves the shares to the snapshot, and a large one holds them.

@@ -8,11 +8,11 @@ import numpy as np
 
 from resest_core.array_types import Bools, Floats, Ints
 from resest_core.estimators.base import Snapshot
-from resest_core.estimators.bayes import errors
-from resest_core.estimators.bayes.equations import Equations
-from resest_core.estimators.bayes.errors import EXACT, METER, ORDINARY, TAP
-from resest_core.estimators.bayes.propagation import ABSENT, Mixtures, Posterior, propagate
-from resest_core.estimators.bayes.structure import Structure
+from resest_core.estimators.bayes.fitting import errors
+from resest_core.estimators.bayes.fitting.equations import Equations
+from resest_core.estimators.bayes.fitting.errors import EXACT, METER, ORDINARY, TAP
+from resest_core.estimators.bayes.fitting.propagation import ABSENT, Mixtures, Posterior, propagate
+from resest_core.estimators.bayes.fitting.structure import Structure
 from resest_core.linalg import ldl
 from resest_core.linalg.sparse import times, transposed_times
 

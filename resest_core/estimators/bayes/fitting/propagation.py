@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from resest_core.array_types import Floats, Ints
-from resest_core.estimators.bayes.equations import Equations, evaluate
+from resest_core.estimators.bayes.fitting.equations import Equations, evaluate
 from resest_core.linalg import ldl
 from resest_core.linalg.jit import kernel, leaf
 from resest_core.linalg.sparse import Sparse, dot, times, transposed_times
