@@ -109,7 +109,7 @@ class Bayes(Estimator):
             best.account, snapshot, released, self._memory, rate
         )
         for setpoints, sudden in found:
-            innocent = len(setpoints) == 1 or self._structure.generating[[*setpoints]].all()
+            innocent = len(setpoints) == 1 or self._structure.redispatch(*setpoints)
             if innocent and self.options.events == "believe":
                 p_event[[*setpoints]] = p_event[[*setpoints]].clip(1 - rate)
             else:

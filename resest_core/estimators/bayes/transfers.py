@@ -36,13 +36,14 @@ def likeliest(problem: Problem, fit: Posterior) -> tuple[float, tuple[int, int]]
     odds: dict[tuple[int, int], float] = {}
     unusual = misses**2 / (spreads + variances[:, 0])
     shares, structure = fit.shares[SETPOINT], problem.structure
-    size, generating = structure.load[structure.loads], structure.generating[structure.loads]
+    size = structure.load[structure.loads]
     for a in np.argsort(-unusual)[: _SOURCES * (len(loads) > 1)].tolist():
         if unusual[a] < _UNUSUAL**2:
             break
         push = np.zeros(len(fit.precision))
         push[loads[a]] = 1 / fit.precision[loads[a]]
-        b = np.flatnonzero((np.arange(len(loads)) != a) & ~(generating & generating[a]))
+        ends = (structure.loads, structure.loads[a])[:: 1 if misses[a] > 0 else -1]
+        b = np.flatnonzero((np.arange(len(loads)) != a) & ~structure.redispatch(*ends))
         if not len(b):
             continue
         pairs = np.column_stack([np.full(len(b), loads[a]), loads[b]])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from resest_core.array_types import Floats
+from resest_core.array_types import Bools, Floats, Ints
 from resest_core.estimators.bayes.fitting.branches import Branches
 from resest_core.estimators.bayes.fitting.equations import Layout, attacked_layout, honest_layout
 from resest_core.grid import ac
@@ -33,9 +33,16 @@ class Structure:
         np.add.at(load, grid.load_node, np.abs(grid.load_power.real))
         np.add.at(generation, grid.source_node, np.abs(grid.source_power))
         self.load = np.where(load > 0, load, typical)[grid.state_node]
-        # Generators trade power all day, so a transfer between two of them is nothing to suspect.
-        self.generating = generation[grid.state_node] > 0
+        self._generating = generation[grid.state_node] > 0
+        self._can_generate = np.isin(grid.state_node, grid.source_node)
         self.honest, self.attacked = cache(self._honest), cache(self._attacked)
+
+    def redispatch(self, gaining: Ints | int, losing: Ints | int) -> Bools:
+        """Whether load that seems to move so can be one generator rising as another falls.
+
+        That happens all day, and is nothing to suspect. One that is idle can only rise.
+        """
+        return self._generating[gaining] & self._can_generate[losing]
 
     def padded(self, values: Floats, value: float = 0.0) -> Floats:
         """`values` of the grid's states or set-points, with `value` for each ratio."""
