@@ -43,7 +43,7 @@ def fit_trend(
 ) -> TrendFit:
     """Fit on hourly means, and predict each of the later days from the days before it.
 
-    Intervals that lie far from the rest are left out. They may be falsified in concert, which
+    Intervals that lie far from the rest are left out. They may be falsified together, which
     no residual of the meters would have shown.
     """
     seconds, design = seconds_of(times), features(inputs, times)
