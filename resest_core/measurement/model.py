@@ -14,21 +14,13 @@ from resest_core.errors import ModelMismatchError, UnobservableError, listing
 from resest_core.grid import ac, rows
 from resest_core.grid.grid import Grid
 from resest_core.grid.power_flow import PowerFlow
+from resest_core.grid.stored import grid_from_arrays, grid_to_arrays, identifying_arrays
 from resest_core.linalg.sparse import dense
 from resest_core.measurement.meters import Meters
 from resest_core.schema import Schema, same_names
 
 # A zero injection's deviation, as a share of the best power meter's; a round choice.
 _EXACTNESS = 0.05
-_GRID = Schema(
-    Grid,
-    "grid",
-    same_names(
-        "base_mva buses bus_node bus_injects bus_position admittance shunt node_type reference "
-        "base_voltage end_name end_node end_other end_own end_mutual dead load_node load_power "
-        "source_node source_power network"
-    ),
-)
 _METERS = Schema(
     Meters,
     "meters",
@@ -127,19 +119,18 @@ class MeasurementModel:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Lakes hold it. So it leaves out the tables, and `trusted` while no meter is."""
-        arrays = self.to_arrays()
-        del arrays["grid.network"]
+        """Lakes hold it. So it leaves out `trusted` while no meter is."""
+        arrays = identifying_arrays(self.grid) | _METERS.write(self.meters)
         if not arrays["meters.trusted"].any():
             del arrays["meters.trusted"]
         return digest(*arrays.values())
 
     def to_arrays(self) -> Arrays:
-        return _GRID.write(self.grid) | _METERS.write(self.meters)
+        return grid_to_arrays(self.grid) | _METERS.write(self.meters)
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> "MeasurementModel":
-        return cls(_GRID.read(arrays), _METERS.read(arrays))
+        return cls(grid_from_arrays(arrays), _METERS.read(arrays))
 
 
 def _channels(grid: Grid, meters: Meters, strict: bool) -> list[tuple[str, int, list[int]]]:
