@@ -46,6 +46,8 @@ nav:
       - docs/operating.md
       - docs/service.md
       - docs/own-grid.md
+      - docs/grids.md
+      - docs/exports.md
   - How well it does:
       - docs/method.md
       - docs/results.md
