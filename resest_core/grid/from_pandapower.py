@@ -12,11 +12,13 @@ import numpy as np
 import pandapower
 import pandapower.networks
 import pandapower.topology
+import pandas as pd
+from pandapower.pypower.idx_bus import BASE_KV
 
 from resest_core.array_types import Arrays, Floats, Ints
 from resest_core.errors import InputError, listing
 from resest_core.grid.grid import PQ, PV, SIDES, SLACK, Grid, references
-from resest_core.grid.network import INJECTING, Network
+from resest_core.grid.network import BRANCHES, INJECTING, Network
 
 # Their admittance or injection is set by a control law that the meters do not reveal.
 UNSUPPORTED = (
@@ -87,7 +89,9 @@ def compile_grid(net: Any) -> Grid:
         source_power=np.concatenate([(s.p_mw * s.scaling).to_numpy(float) for s in sources])
         / net.sn_mva,
         network=Network.of(given).to_json(),
+        node_kv=np.array(case["bus"][:, BASE_KV].real, dtype=float),
         **ends,
+        **_own_names(given),
     )
 
 
@@ -199,6 +203,17 @@ def _branch_ends(net: Any) -> Arrays:
         f"end_{name}": np.array([end[column] for end in ends], dtype=kind)
         for column, (name, kind) in enumerate(kinds.items())
     }
+
+
+def _own_names(net: Any) -> Arrays:
+    """`read_grid` keeps a file's own numbers in the column `number`."""
+    rows = [
+        (f"{kind} {index}", *("" if pd.isna(cell) else str(cell).strip() for cell in cells))
+        for kind in ("bus", *BRANCHES)
+        for index, *cells in net[kind].reindex(columns=["number", "name"]).itertuples()
+    ]
+    columns = (np.array(column, dtype=str) for column in zip(*rows, strict=True))
+    return dict(zip(("element", "element_number", "element_name"), columns, strict=True))
 
 
 def _positions(net: Any, buses: Ints) -> Floats:

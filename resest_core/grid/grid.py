@@ -1,6 +1,6 @@
 """A network reduced to the arrays that estimation needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,10 @@ from resest_core.array_types import Bools, Complexes, Floats, Ints, Strings
 
 PQ, PV, SLACK = 1, 2, 3
 SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv")}
+
+
+def _no_text() -> Strings:
+    return np.zeros(0, dtype=str)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +49,12 @@ class Grid:
     source_node: Ints
     source_power: Floats
     network: str = ""  # a `Network` as JSON; empty in a prior of format 1
+    # What follows is empty in a prior of an earlier release.
+    node_kv: Floats = field(default_factory=lambda: np.zeros(0))  # nominal; NaN if not known
+    # Every bus and branch, as "line 4", with its number and its name in the user's file, or "".
+    element: Strings = field(default_factory=_no_text)
+    element_number: Strings = field(default_factory=_no_text)
+    element_name: Strings = field(default_factory=_no_text)
 
     @property
     def n_nodes(self) -> int:
@@ -85,6 +95,12 @@ class Grid:
     def end_branch(self) -> Strings:
         """The branch of each end, as "line 3"."""
         return np.array([name.rpartition(" ")[0] for name in self.end_name.tolist()], dtype=str)
+
+    @cached_property
+    def own_names(self) -> dict[str, tuple[str, str]]:
+        """The number and the name that the user's file gives each element, such as "bus 3"."""
+        given = zip(self.element_number.tolist(), self.element_name.tolist(), strict=True)
+        return dict(zip(self.element.tolist(), given, strict=True))
 
     def node_voltages(self, state: Floats) -> Complexes:
         angles = np.where(self.reference, np.angle(self.base_voltage), state[self.angle_index])

@@ -100,6 +100,7 @@ def _without_branches(grid: Grid, names: set[str]) -> Grid | Ints:
         node_type=grid.node_type[kept],
         reference=references(admittance, grid.node_type[kept]),
         base_voltage=grid.base_voltage[kept],
+        node_kv=grid.node_kv[kept] if len(grid.node_kv) else grid.node_kv,
         end_name=grid.end_name[ends],
         end_node=number[grid.end_node[ends]],
         end_other=number[grid.end_other[ends]],

@@ -16,10 +16,10 @@ _TRUTHS |= dict.fromkeys(("false", "f", "no", "n", "off", "0", "0.0"), False)
 
 @dataclass(frozen=True, eq=False)
 class Meters:
-    """One entry a meter. `std_dev` is in MW, Mvar, per unit or degrees."""
+    """One entry a meter. `std_dev` is in MW, Mvar, per unit, kA or degrees."""
 
     name: Strings
-    quantity: Strings  # p, q, v or va
+    quantity: Strings  # p, q, v, va, i or ia
     element_type: Strings
     element: Ints
     side: Strings
@@ -83,6 +83,17 @@ def full_metering(grid: Grid) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=COLUMNS[:-1]).assign(std_dev=1.0)
 
 
+def meter_template(grid: Grid) -> pd.DataFrame:
+    """`full_metering` as a user's starting point, with each element's own number and name.
+
+    The columns `number` and `name` are there to be read: a meter list needs neither.
+    """
+    table = full_metering(grid)
+    elements = table.element_type + " " + table.element.astype(str)
+    table[["number", "name"]] = [grid.own_names.get(element, ("", "")) for element in elements]
+    return table
+
+
 def cell_text(cell: object) -> str:
     return "" if pd.isna(cell) else str(cell).strip()
 
@@ -116,12 +127,16 @@ def _std_dev(text: str) -> float:
 def _place(
     quantity: str, kind: str, element: str, side: str, grid: Grid, places: set[str]
 ) -> tuple[str, int, str]:
-    if quantity not in ("p", "q", "v", "va"):
-        raise BadFileError(f"measurement_type {quantity!r} is not supported; use p, q, v or va")
+    if quantity not in ("p", "q", "v", "va", "i", "ia"):
+        raise BadFileError(
+            f"measurement_type {quantity!r} is not supported; use p, q, v, va, i or ia"
+        )
     if kind not in ("bus", *SIDES):
         raise BadFileError(f"element_type {kind!r} is not supported; use bus, line or trafo")
     if kind != "bus" and quantity in ("v", "va"):
         raise BadFileError(f"{quantity} is measured at a bus; set element_type to bus")
+    if kind == "bus" and quantity in ("i", "ia"):
+        raise BadFileError(f"{quantity} is measured at a branch end; give the branch and its side")
     if not cell_number(element).is_integer():
         raise BadFileError(
             f"element {element!r} is not an index; give the {kind}'s pandapower index"
@@ -133,7 +148,22 @@ def _place(
         side = _side_at_bus(f"{kind} {index}", side, grid)
     if f"{kind} {index} {side}".strip() not in places and f"{kind} {index}" not in grid.dead:
         raise ModelMismatchError(f"the grid has no {kind} {index}; give an index of net.{kind}")
+    if quantity == "i":
+        _check_nominal_voltage(f"{kind} {index} {side}", grid)
     return kind, index, side
+
+
+def _check_nominal_voltage(end: str, grid: Grid) -> None:
+    if not len(grid.node_kv):
+        raise ModelMismatchError(
+            "the prior was saved without nominal voltages, which a current in kA needs; fit again "
+            "with this release"
+        )
+    if not (grid.node_kv[grid.end_node[grid.end_name == end]] > 0).all():
+        raise ModelMismatchError(
+            "a current in kA needs the nominal voltage of its bus, and the grid gives none; set "
+            "the bus's baseKV"
+        )
 
 
 def _side_at_bus(branch: str, side: str, grid: Grid) -> str:
