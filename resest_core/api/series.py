@@ -233,7 +233,7 @@ def fit_model(
     """The tables are as `tables.timed` returns them. The calendar follows `timezone`."""
     readings = readings[~readings.index.floor("s").duplicated()]  # the prior counts in seconds
     readings = readings.iloc[evenly(len(readings), _MOST_SNAPSHOTS)]
-    values = tables.meter_columns(readings, model.meters.name.tolist(), source)
+    values = tables.meter_columns(readings, model, source)
     try:
         require_snapshots(len(values), len(values))
         known = tables.as_of(auxiliary, readings.index).tz_convert(
@@ -266,7 +266,7 @@ def estimate_table(
     switching: Switching | None = None,
 ) -> Estimates:
     model, times, method = prior.model, readings.index, estimator_named(estimator)
-    values = tables.meter_columns(readings, model.meters.name.tolist(), source)
+    values = tables.meter_columns(readings, model, source)
     predictions = (
         predictions_at(prior, auxiliary, times) if method.uses_prior else [None] * len(times)
     )

@@ -1,7 +1,6 @@
 """Check a user's tables of readings and auxiliary data, and line them up in time."""
 
 import warnings
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pandas as pd
 from resest_core.api import clock
 from resest_core.array_types import Floats, Ints
 from resest_core.errors import BadFileError, InputError, InputWarning, ModelMismatchError, listing
+from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.auxiliary import as_of_join
 
 BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")  # the ways of writing NaN
@@ -63,8 +63,9 @@ def without_text(table: pd.DataFrame, source: str) -> pd.DataFrame:
     return table.drop(columns=remarks)
 
 
-def meter_columns(table: pd.DataFrame, meters: Sequence[str], source: str) -> Floats:
-    """(times, meters), in the order of `meters`. A meter with no column is silent."""
+def meter_columns(table: pd.DataFrame, model: MeasurementModel, source: str) -> Floats:
+    """(times, meters), in the order of the meter list. A meter with no column is silent."""
+    meters = model.meters.name.tolist()
     known = {meter.lower(): meter for meter in meters}
     if unknown := [name for name in table if name.lower() not in known]:
         raise ModelMismatchError(

@@ -61,7 +61,7 @@ def _read(workspace: Workspace, path: Path, outcome: Outcome) -> pd.DataFrame | 
     with warnings.catch_warnings(record=True, action="always", category=InputWarning) as caught:
         try:
             table = read_timed(path, workspace.settings.readings.timezone)
-            values = meter_columns(table, names, str(path))
+            values = meter_columns(table, workspace.model, str(path))
         except InputError as error:
             outcome.failures.append(str(error))
             return None
