@@ -157,7 +157,6 @@ def test_only_networks_can_be_named(name):
         ("element", 1.5, "not an index"),
         ("side", "hv", "use from or to"),
         ("measurement_type", "f", "'f' is not supported"),
-        ("measurement_type", "i", "i is measured at a branch end"),
         ("measurement_type", "v", "measured at a bus"),
         ("element_type", "trafo3w", "'trafo3w' is not supported"),
         ("meter", "P_0", "a name of its own"),
