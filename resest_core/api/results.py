@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from resest_core.api.tables import utc_index
+from resest_core.array_types import Arrays, Ints
 from resest_core.errors import InputWarning, listing
 from resest_core.estimators.batch import EVENT_COLUMNS, EstimateBatch
 from resest_core.estimators.switched import SwitchedBatch
+from resest_core.grid.grid import Grid
 from resest_core.measurement.observability import buses_of
 from resest_core.measurement.topology import Topology
 
@@ -29,7 +31,9 @@ class Estimates:
         A row for each time and bus: ``time``, ``bus``, ``vm_pu``, ``va_degree`` and ``status``;
         then ``vm_std_pu``, ``va_std_degree``, ``vm_bound_pu`` and ``va_bound_degree``, which are
         NaN where the estimator gives none. A bus that reported switching has cut off has NaN
-        values and the status ``unsupplied``.
+        values and the status ``unsupplied``. Last come ``bus_id`` and ``bus_name``: as text, the
+        bus's number or identifier in a MATPOWER, PSS/E or CGMES file, and its name. Each is empty
+        if the grid gives none.
     detections : pandas.DataFrame
         A row for each time and meter: ``time``, ``meter``, ``flagged`` and ``score``. The score
         grows with suspicion, and is NaN while the meter is silent or its element is out.
@@ -64,6 +68,7 @@ def as_tables(results: EstimateBatch, times: pd.DatetimeIndex) -> Estimates:
     if isinstance(results, SwitchedBatch):
         results = results.with_all_energised()
     by_bus, by_meter = results.by_bus(), results.by_meter()
+    by_bus |= _own_names(results.model.grid, by_bus["bus"])
     order = dict.fromkeys(["bus", "vm_pu", "va_degree", "status"])
     alarms = {"alarm": results.alarm, "status": results.status, "cause": results.cause}
     return Estimates(
@@ -72,6 +77,12 @@ def as_tables(results: EstimateBatch, times: pd.DatetimeIndex) -> Estimates:
         pd.DataFrame({"time": times} | alarms),
         events_table(results, times),
     )
+
+
+def _own_names(grid: Grid, buses: Ints) -> Arrays:
+    distinct, place = np.unique(buses, return_inverse=True)
+    names = np.array([grid.own_names.get(f"bus {bus}", ("", "")) for bus in distinct], dtype=object)
+    return {"bus_id": names[place, 0], "bus_name": names[place, 1]}
 
 
 def events_table(results: EstimateBatch, times: pd.DatetimeIndex) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from resest_core.api import tables
 from resest_core.errors import BadFileError, InputError, InputWarning, ModelMismatchError, listing
+from resest_core.grid.compiling.lookup import Lookup
 from resest_core.grid.grid import Grid
 from resest_core.grid.network import ATTRIBUTES, Change, network_from_json
 from resest_core.grid.switching import Switching, stated
@@ -40,14 +41,14 @@ def parse_switching(
         raise BadFileError(
             f"{source}: no column {listing(missing)}; a switching table has {', '.join(COLUMNS)}"
         )
-    changes, checked = [], {}
+    changes, checked, lookup = [], {}, Lookup(grid)
     for label, time, *cells in table[list(COLUMNS)].itertuples():
         where = f"{source}, {table.index.name or 'row'} {label}"
         try:
             if not cell_text(time):
                 raise BadFileError("it has no time; give the time from which it stands")
             if (texts := tuple(cell_text(cell).lower() for cell in cells)) not in checked:
-                checked[texts] = _fitting(_change(*texts), grid, where)
+                checked[texts] = _fitting(_change(lookup, *texts), grid, where)
             changes.append(checked[texts])
         except InputError as error:
             raise type(error)(f"{where}: {error}") from None
@@ -67,7 +68,10 @@ def _seconds(times: pd.Series, source: str, timezone: str | None) -> np.ndarray:
         raise
 
 
-def _change(kind: str, element: str, attribute: str, value: str) -> Change:
+def _change(lookup: Lookup, kind: str, element: str, attribute: str, value: str) -> Change:
+    if kind == "branch":
+        kind, index = lookup.element(kind, element)
+        element = str(index)
     if attribute not in ATTRIBUTES:
         raise BadFileError(f"attribute {attribute!r} is not known; use {', '.join(ATTRIBUTES)}")
     if kind not in ATTRIBUTES[attribute]:
@@ -78,10 +82,7 @@ def _change(kind: str, element: str, attribute: str, value: str) -> Change:
             else f"element_type {kind!r} is not supported; {attribute} applies to "
             + ", ".join(ATTRIBUTES[attribute])
         )
-    if not cell_number(element).is_integer():
-        raise BadFileError(
-            f"element {element!r} is not an index; give the {kind}'s pandapower index"
-        )
+    kind, index = lookup.element(kind, element)
     if attribute in ("in_service", "closed"):
         truth = cell_truth(_POSITIONS.get(value, value))
         if truth is None:
@@ -91,7 +92,7 @@ def _change(kind: str, element: str, attribute: str, value: str) -> Change:
         raise BadFileError(f"{attribute} is {value or 'empty'}; give the position as a number")
     elif attribute == "step" and number < 0:
         raise BadFileError(f"step is {value}; give the number of steps that are on, from 0")
-    return Change(kind, int(cell_number(element)), attribute, number)
+    return Change(kind, index, attribute, number)
 
 
 def _fitting(change: Change, grid: Grid, where: str) -> Change:

@@ -12,24 +12,22 @@ import numpy as np
 import pandapower
 import pandapower.networks
 import pandapower.topology
-import pandas as pd
 from pandapower.pypower.idx_bus import BASE_KV
 
-from resest_core.array_types import Arrays, Floats, Ints
-from resest_core.errors import InputError, listing
-from resest_core.grid.grid import PQ, PV, SIDES, SLACK, Grid, references
-from resest_core.grid.network import BRANCHES, INJECTING, Network
-
-# Their admittance or injection is set by a control law that the meters do not reveal.
-UNSUPPORTED = (
-    *("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "xward"),
-    *("dcline", "bus_dc", "line_dc", "source_dc", "load_dc", "asymmetric_load", "asymmetric_sgen"),
+from resest_core.array_types import Floats, Ints
+from resest_core.errors import InputError
+from resest_core.grid.compiling.ends import branch_ends
+from resest_core.grid.compiling.names import own_names
+from resest_core.grid.compiling.solution import (
+    EQUIVALENTS,
+    NothingSuppliedError,
+    in_service,
+    slack_buses,
+    solved_copy,
+    with_injections,
 )
-MAX_NODES = 2000  # covariances and gain matrices are dense; a round choice
-
-
-class _NothingSuppliedError(InputError):
-    """The network has no slack, or no branch that leads away from one."""
+from resest_core.grid.grid import PQ, PV, SLACK, Grid, references
+from resest_core.grid.network import INJECTING, Network
 
 
 def named_network(name: str) -> Any:
@@ -45,14 +43,15 @@ def named_network(name: str) -> Any:
     if not isinstance(net, pandapower.pandapowerNet):
         raise InputError(
             f"grid {name!r} is neither a file nor one of pandapower's networks: give a name such "
-            "as case14, case30 or case118, or the path of a .json, .m or .mat file"
+            "as case14, case30 or case118, or the path of a grid file"
         )
     return net
 
 
 def compile_grid(net: Any) -> Grid:
     """Solve the base case of `net`, which is left untouched, and keep what estimation needs."""
-    given, net = net, solved_copy(net)
+    given, solved = net, solved_copy(net)
+    net = with_injections(solved)
     case = net._ppc["internal"]
     n_nodes = len(case["V"])
     lookup = net._pd2ppc_lookups["bus"]
@@ -63,18 +62,23 @@ def compile_grid(net: Any) -> Grid:
     node_type[case["ref"]] = SLACK
 
     def connected(table: str) -> Any:
-        rows = net[table]
-        return rows[rows.in_service.astype(bool) & rows.bus.isin(buses)]
+        rows = in_service(solved, table)
+        return rows[rows.bus.isin(buses)]
 
     loads = connected("load").sort_values("bus", kind="stable")
     sources = [connected("gen"), connected("sgen")]
-    ends = _branch_ends(net)
-    dead = [f"bus {bus}" for bus in net.bus.index[~supplied]] + ends.pop("dead")
+    links = in_service(solved, "dcline")
+    injecting = [*(connected(table).bus for table in INJECTING), links.from_bus, links.to_bus]
+    ends, dead = branch_ends(net)
+    dead = [f"bus {bus}" for bus in net.bus.index[~supplied]] + dead
+    node_kv = np.array(case["bus"][:, BASE_KV].real, dtype=float)
+    if "vn_kv_assumed" in net.bus:  # the file gave none
+        node_kv[lookup[buses[net.bus.vn_kv_assumed[buses].eq(True)]]] = np.nan
     return Grid(
         base_mva=float(net.sn_mva),
         buses=buses,
         bus_node=lookup[buses].astype(np.int64),
-        bus_injects=np.isin(buses, np.concatenate([connected(t).bus for t in INJECTING])),
+        bus_injects=np.isin(buses, np.concatenate(injecting)),
         bus_position=_positions(net, buses),
         admittance=case["Ybus"].toarray(),
         shunt=(case["bus"][:, 4] + 1j * case["bus"][:, 5]) / net.sn_mva,
@@ -88,11 +92,21 @@ def compile_grid(net: Any) -> Grid:
         source_node=np.concatenate([lookup[s.bus.to_numpy(np.int64)] for s in sources]),
         source_power=np.concatenate([(s.p_mw * s.scaling).to_numpy(float) for s in sources])
         / net.sn_mva,
-        network=Network.of(given).to_json(),
-        node_kv=np.array(case["bus"][:, BASE_KV].real, dtype=float),
+        network=_network(given, solved).to_json(),
+        node_kv=node_kv,
         **ends,
-        **_own_names(given),
+        **own_names(given),
     )
+
+
+def _network(given: Any, solved: Any) -> Network:
+    """An equivalent's power is a result, so its table gets the base case's."""
+    network = Network.of(given)
+    for table in EQUIVALENTS:
+        if len(given[table]):
+            taken = solved[f"res_{table}"].reindex(columns=["p_mw", "q_mvar"])
+            network.tables[table] = given[table].assign(p_mw=taken.p_mw, q_mvar=taken.q_mvar)
+    return network
 
 
 def compile_network(network: Network, load_levels: Sequence[float]) -> Grid | Ints:
@@ -108,8 +122,8 @@ def compile_network(network: Network, load_levels: Sequence[float]) -> Grid | In
             net[kind] = network.tables[kind].assign(scaling=network.tables[kind].scaling * level)
         try:
             grid = compile_grid(net)
-        except _NothingSuppliedError:
-            cut_off = pandapower.topology.unsupplied_buses(net, slacks=_slack_buses(net))
+        except NothingSuppliedError:
+            cut_off = pandapower.topology.unsupplied_buses(net, slacks=slack_buses(net))
             return np.setdiff1d(net.bus.index[net.bus.in_service.astype(bool)], list(cut_off))
         except InputError as error:
             cause = error.__cause__
@@ -121,99 +135,6 @@ def compile_network(network: Network, load_levels: Sequence[float]) -> Grid | In
 @cache
 def _empty_network() -> Any:
     return pandapower.create_empty_network(add_stdtypes=False)
-
-
-def _slack_buses(net: Any) -> set[int]:
-    grids, generators = (
-        net[kind][net[kind].in_service.astype(bool)] for kind in ("ext_grid", "gen")
-    )
-    slacks = {*grids.bus, *generators.bus[generators.slack.astype(bool)]}
-    return slacks - set(net.bus.index[~net.bus.in_service.astype(bool)])
-
-
-def solved_copy(net: Any) -> Any:
-    """A copy of `net` with its power flow solved, or the reason that there is none."""
-    if not isinstance(net, pandapower.pandapowerNet):
-        raise InputError(f"the grid must be a pandapower network, not {type(net).__name__}")
-    for table in UNSUPPORTED:
-        if table in net and len(live := net[table].index[net[table].in_service.astype(bool)]):
-            raise InputError(
-                f"the grid has {table} {listing(live)} in service, and {table} is not supported: "
-                "take it out of service, or put loads or generators in its place"
-            )
-    if len(net.bus) > MAX_NODES:
-        raise InputError(
-            f"the grid has {len(net.bus)} buses and the limit is {MAX_NODES}: reduce it, for "
-            "example with pandapower.grid_equivalents"
-        )
-    if not _slack_buses(net):
-        raise _NothingSuppliedError(
-            "the grid has no slack bus: add an ext_grid, or set slack=True on a gen"
-        )
-    net = copy.deepcopy(net)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            try:
-                _solve(net, 1e-10)
-            except pandapower.LoadflowNotConverged:  # very short lines round worse than that
-                _solve(net, 1e-8)
-    except Exception as error:  # pandapower reports a malformed table with any kind of exception
-        raise InputError(
-            f"the grid's base case has no power flow ({type(error).__name__}: {error}): fix it "
-            "until pandapower.runpp(net) converges; pandapower.diagnostic(net) finds most causes"
-        ) from error
-    if "V" not in net._ppc["internal"]:
-        raise _NothingSuppliedError(
-            "the grid supplies no bus but the slack: close a switch or add a line"
-        )
-    return net
-
-
-def _solve(net: Any, tolerance_mva: float) -> None:
-    pandapower.runpp(
-        net,
-        calculate_voltage_angles=True,
-        numba=False,  # compiling would cost more than it saves on one run
-        lightsim2grid=False,
-        max_iteration=50,
-        tolerance_mva=tolerance_mva,
-    )
-
-
-def _branch_ends(net: Any) -> Arrays:
-    case = net._ppc["internal"]
-    live = case["branch_is"]
-    row_of = np.cumsum(live) - 1
-    currents = (case["Yf"].toarray(), case["Yt"].toarray())
-    ends, dead = [], []
-    for table, sides in SIDES.items():
-        first = net._pd2ppc_lookups["branch"].get(table, (0, 0))[0]
-        for position, element in enumerate(net[table].index, first):
-            if not live[position]:
-                dead.append(f"{table} {element}")
-                continue
-            row = row_of[position]
-            nodes = case["branch"][row, :2].real.astype(int)
-            for side, current, node, other in zip(sides, currents, nodes, nodes[::-1], strict=True):
-                # A branch between two buses of one node has all its admittance in one cell.
-                own, mutual = current[row, [node, other]] / (2 if node == other else 1)
-                ends.append((f"{table} {element} {side}", node, other, own, mutual))
-    kinds = {"name": str, "node": np.int64, "other": np.int64, "own": complex, "mutual": complex}
-    return {"dead": dead} | {
-        f"end_{name}": np.array([end[column] for end in ends], dtype=kind)
-        for column, (name, kind) in enumerate(kinds.items())
-    }
-
-
-def _own_names(net: Any) -> Arrays:
-    """`read_grid` keeps a file's own numbers in the column `number`."""
-    rows = [
-        (f"{kind} {index}", *("" if pd.isna(cell) else str(cell).strip() for cell in cells))
-        for kind in ("bus", *BRANCHES)
-        for index, *cells in net[kind].reindex(columns=["number", "name"]).itertuples()
-    ]
-    columns = (np.array(column, dtype=str) for column in zip(*rows, strict=True))
-    return dict(zip(("element", "element_number", "element_name"), columns, strict=True))
 
 
 def _positions(net: Any, buses: Ints) -> Floats:

@@ -11,7 +11,14 @@ from scipy.sparse.csgraph import connected_components
 from resest_core.array_types import Bools, Complexes, Floats, Ints, Strings
 
 PQ, PV, SLACK = 1, 2, 3
-SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv")}
+SIDES = {
+    "line": ("from", "to"),
+    "trafo": ("hv", "lv"),
+    "trafo3w": ("hv", "mv", "lv"),
+    "impedance": ("from", "to"),
+}
+# The branches that the first release gave ends. Fingerprints and full metering keep to them.
+PLAIN_BRANCHES = ("line", "trafo")
 
 
 def _no_text() -> Strings:
@@ -38,6 +45,7 @@ class Grid:
     reference: Bools
     base_voltage: Complexes
     # Branch ends, named "line 3 from": the current is own · V[node] + mutual · V[other].
+    # Branch b has the ends 2b and 2b + 1. A trafo3w is three branches, to ends such as "hv_star".
     end_name: Strings
     end_node: Ints
     end_other: Ints
@@ -51,10 +59,13 @@ class Grid:
     network: str = ""  # a `Network` as JSON; empty in a prior of format 1
     # What follows is empty in a prior of an earlier release.
     node_kv: Floats = field(default_factory=lambda: np.zeros(0))  # nominal; NaN if not known
-    # Every bus and branch, as "line 4", with its number and its name in the user's file, or "".
+    # Every bus and branch, as "line 4", with its identifier and name in the user's file, or "".
     element: Strings = field(default_factory=_no_text)
-    element_number: Strings = field(default_factory=_no_text)
+    element_id: Strings = field(default_factory=_no_text)
     element_name: Strings = field(default_factory=_no_text)
+    # The branches of a file that counts them in one list, and the end that it calls `from`.
+    row_number: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    row_from_end: Strings = field(default_factory=_no_text)
 
     @property
     def n_nodes(self) -> int:
@@ -98,8 +109,8 @@ class Grid:
 
     @cached_property
     def own_names(self) -> dict[str, tuple[str, str]]:
-        """The number and the name that the user's file gives each element, such as "bus 3"."""
-        given = zip(self.element_number.tolist(), self.element_name.tolist(), strict=True)
+        """The identifier and the name that the user's file gives each element, such as "bus 3"."""
+        given = zip(self.element_id.tolist(), self.element_name.tolist(), strict=True)
         return dict(zip(self.element.tolist(), given, strict=True))
 
     def node_voltages(self, state: Floats) -> Complexes:

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 BRANCHES = ("line", "trafo", "trafo3w", "impedance")
-INJECTING = ("load", "sgen", "gen", "ext_grid", "storage", "motor", "ward")
+INJECTING = ("load", "sgen", "gen", "ext_grid", "storage", "motor", "ward", "xward", "svc", "ssc")
 ATTRIBUTES = {
-    "in_service": ("bus", *BRANCHES, *INJECTING, "shunt"),
+    "in_service": ("bus", *BRANCHES, *INJECTING, "shunt", "dcline"),
     "closed": ("switch",),
     "tap_pos": ("trafo", "trafo3w"),
     "step": ("shunt",),
@@ -90,11 +90,18 @@ class Network:
         """The base-case MVA that each element in service takes, by its kind, index and bus."""
         found = {}
         for kind in (*INJECTING, "shunt"):
-            if len(table := self.tables[kind]):
+            if len(table := self.tables.get(kind, ())):
                 table = table[table.in_service.astype(bool)]
                 power = np.nan_to_num(np.asarray(_consumption(kind, table), dtype=complex))
                 for element, bus, mva in zip(table.index, table.bus, power, strict=True):
                     found[kind, int(element), int(bus)] = complex(mva)
+        for link in self.tables.get("dcline", pd.DataFrame()).itertuples():
+            if link.in_service:
+                sent = abs(link.p_mw)
+                powers = sent, link.loss_mw - sent * (1 - link.loss_percent / 100)
+                buses = (link.from_bus, link.to_bus)[:: 1 if link.p_mw > 0 else -1]
+                for bus, mw in zip(buses, powers, strict=True):
+                    found["dcline", int(link.Index), int(bus)] = complex(mw)
         return found
 
 
@@ -110,6 +117,8 @@ def _consumption(kind: str, table: pd.DataFrame) -> Any:
         return np.zeros(len(table))
     if kind == "ward":
         return table.ps_mw + 1j * table.qs_mvar
+    if kind in ("xward", "svc", "ssc"):
+        return table.p_mw.fillna(0) + 1j * table.q_mvar
     if kind == "shunt":
         return (table.p_mw + 1j * table.q_mvar) * table.step
     if kind == "motor":

@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from resest_core.array_types import Arrays
-from resest_core.grid.grid import Grid
+import numpy as np
+
+from resest_core.array_types import Arrays, Strings
+from resest_core.grid.grid import PLAIN_BRANCHES, Grid
 from resest_core.schema import Schema, same_names
 
 _IDENTIFYING = same_names(
@@ -12,9 +14,8 @@ _IDENTIFYING = same_names(
     "base_voltage end_name end_node end_other end_own end_mutual dead load_node load_power "
     "source_node source_power"
 )
-_GRID = Schema(
-    Grid, "grid", _IDENTIFYING | same_names("network node_kv element element_number element_name")
-)
+_DESCRIBING = same_names("network node_kv element element_id element_name row_number row_from_end")
+_GRID = Schema(Grid, "grid", _IDENTIFYING | _DESCRIBING)
 
 
 def grid_to_arrays(grid: Grid) -> Arrays:
@@ -27,4 +28,13 @@ def grid_from_arrays(arrays: Mapping[str, Any]) -> Grid:
 
 def identifying_arrays(grid: Grid) -> Arrays:
     """Lakes hold a digest of these, so for one network they never change."""
-    return Schema(Grid, "grid", _IDENTIFYING).write(grid)
+    arrays = Schema(Grid, "grid", _IDENTIFYING).write(grid)
+    names, dead = _plain(grid.end_name), _plain(grid.dead)
+    # The other branches count through the admittance matrix. Their ends come last.
+    ends = {key: array[: len(names)] for key, array in arrays.items() if ".end_" in key}
+    return arrays | ends | {"grid.end_name": names, "grid.dead": dead}
+
+
+def _plain(names: Strings) -> Strings:
+    kinds = ("bus", *PLAIN_BRANCHES)
+    return np.array([name for name in names.tolist() if name.split()[0] in kinds], dtype=str)

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from resest_core.array_types import Floats, Ints
 from resest_core.errors import InputError, ModelMismatchError
-from resest_core.grid.grid import SIDES, SLACK, Grid, references
+from resest_core.grid.grid import PLAIN_BRANCHES, SIDES, SLACK, Grid, references
 from resest_core.grid.network import Change, network_from_json
 from resest_core.grid.power_flow import PowerFlow
 
@@ -47,12 +47,12 @@ def stated(grid: Grid, change: Change) -> float:
     kind, element, attribute, value = change
     name, missing = f"{kind} {element}", f"the grid has no {kind} {element}"
     if grid.network:
-        table = network_from_json(grid.network).tables[kind]
-        if element not in table.index:
+        table = network_from_json(grid.network).tables.get(kind)
+        if table is None or element not in table.index:
             raise ModelMismatchError(f"{missing}; give an index of net.{kind}")
         found = table.at[element, attribute]
         return np.nan if found is None else float(found)
-    if kind in SIDES and attribute == "in_service":
+    if kind in PLAIN_BRANCHES and attribute == "in_service":
         if f"{name} {SIDES[kind][0]}" in grid.end_name:
             return 1.0
         if name not in grid.dead:

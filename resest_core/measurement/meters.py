@@ -7,7 +7,8 @@ import pandas as pd
 
 from resest_core.array_types import Bools, Floats, Ints, Strings
 from resest_core.errors import BadFileError, InputError, ModelMismatchError, listing
-from resest_core.grid.grid import SIDES, Grid
+from resest_core.grid.compiling.lookup import Lookup
+from resest_core.grid.grid import PLAIN_BRANCHES, SIDES, Grid
 
 COLUMNS = ("meter", "measurement_type", "element_type", "element", "side", "std_dev")
 _TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "on", "1", "1.0"), True)
@@ -50,14 +51,14 @@ def parse_meters(table: pd.DataFrame, grid: Grid, source: str = "meters") -> Met
     if table.empty:
         raise BadFileError(f"{source}: no meters; add one row a meter under the header")
     places = {*grid.end_name.tolist(), *(f"bus {bus}" for bus in grid.buses)}
-    rows, seen = [], {"time"}
+    rows, seen, lookup = [], {"time"}, Lookup(grid)
     for label, *cells in table[[*COLUMNS, "trusted"]].itertuples():
         name, quantity, kind, element, side, std_dev, trusted = (cell_text(cell) for cell in cells)
         try:
             if not name or name.lower() in seen:
                 raise BadFileError("each meter needs a name of its own, and not 'time'")
             seen.add(name.lower())
-            place = _place(quantity.lower(), kind.lower(), element, side.lower(), grid, places)
+            place = _place(quantity.lower(), kind.lower(), element, side.lower(), lookup, places)
             rows.append(
                 (name, quantity.lower(), *place, _std_dev(std_dev), False, _trusted(trusted))
             )
@@ -68,30 +69,45 @@ def parse_meters(table: pd.DataFrame, grid: Grid, source: str = "meters") -> Met
 
 
 def full_metering(grid: Grid) -> pd.DataFrame:
-    """P and Q at every bus and branch end, and the voltage at each reference: 109 on IEEE 14.
+    """P and Q at every bus and every end of a line or trafo, and the voltage at each reference.
 
-    `std_dev` is a placeholder of 1, since the twin's noise depends on the base-case readings.
+    That is 109 meters on IEEE 14. `std_dev` is a placeholder of 1, since the twin's noise depends
+    on the base-case readings.
     """
+    ends = [end.split() for end in grid.end_name.tolist()]
+    return _metering(grid, [end for end in ends if end[0] in PLAIN_BRANCHES])
+
+
+def meter_template(grid: Grid) -> pd.DataFrame:
+    """Full metering in the terms of the user's file, with every kind of branch.
+
+    The columns `element_id` and `element_name` hold what the file calls each element. They are
+    there to be read: a meter list needs neither.
+    """
+    lookup = Lookup(grid)
+    ends = [end.split() for end in grid.end_name.tolist() if not end.endswith("_star")]
+    ends = [lookup.as_row(" ".join(end)) or end for end in ends]
+    table = _metering(grid, sorted(ends, key=lambda end: int(end[1]) * (end[0] == "branch")))
+    elements = (
+        lookup.element(kind, str(index))
+        for kind, index in zip(table.element_type, table.element, strict=True)
+    )
+    names = [grid.own_names.get(f"{kind} {index}", ("", "")) for kind, index in elements]
+    table[["element_id", "element_name"]] = names
+    return table
+
+
+def _metering(grid: Grid, ends: list[list[str]]) -> pd.DataFrame:
     rows = [(f"{q}_bus_{bus}", q, "bus", bus, "") for q in "pq" for bus in grid.buses]
-    for quantity in "pq":
-        for end in grid.end_name:
-            kind, element, side = end.split()
-            rows.append((f"{quantity}_{kind}_{element}_{side}", quantity, kind, int(element), side))
+    rows += [
+        (f"{q}_{kind}_{element}_{side}", q, kind, int(element), side)
+        for q in "pq"
+        for kind, element, side in ends
+    ]
     rows += [
         (f"v_bus_{bus}", "v", "bus", bus, "") for bus in grid.buses[grid.reference[grid.bus_node]]
     ]
     return pd.DataFrame(rows, columns=COLUMNS[:-1]).assign(std_dev=1.0)
-
-
-def meter_template(grid: Grid) -> pd.DataFrame:
-    """`full_metering` as a user's starting point, with each element's own number and name.
-
-    The columns `number` and `name` are there to be read: a meter list needs neither.
-    """
-    table = full_metering(grid)
-    elements = table.element_type + " " + table.element.astype(str)
-    table[["number", "name"]] = [grid.own_names.get(element, ("", "")) for element in elements]
-    return table
 
 
 def cell_text(cell: object) -> str:
@@ -125,29 +141,31 @@ def _std_dev(text: str) -> float:
 
 
 def _place(
-    quantity: str, kind: str, element: str, side: str, grid: Grid, places: set[str]
+    quantity: str, kind: str, element: str, side: str, lookup: Lookup, places: set[str]
 ) -> tuple[str, int, str]:
     if quantity not in ("p", "q", "v", "va", "i", "ia"):
         raise BadFileError(
             f"measurement_type {quantity!r} is not supported; use p, q, v, va, i or ia"
         )
-    if kind not in ("bus", *SIDES):
-        raise BadFileError(f"element_type {kind!r} is not supported; use bus, line or trafo")
+    if kind not in ("bus", *SIDES, "branch"):
+        raise BadFileError(
+            f"element_type {kind!r} is not supported; use bus, {', '.join(SIDES)} or branch"
+        )
     if kind != "bus" and quantity in ("v", "va"):
         raise BadFileError(f"{quantity} is measured at a bus; set element_type to bus")
     if kind == "bus" and quantity in ("i", "ia"):
         raise BadFileError(f"{quantity} is measured at a branch end; give the branch and its side")
-    if not cell_number(element).is_integer():
-        raise BadFileError(
-            f"element {element!r} is not an index; give the {kind}'s pandapower index"
-        )
-    index = int(cell_number(element))
+    grid = lookup.grid
+    if kind == "branch":
+        kind, index, side = lookup.end(element, side)
+    else:
+        kind, index = lookup.element(kind, element)
     if kind == "bus":
         side = ""
     elif side not in SIDES[kind]:
         side = _side_at_bus(f"{kind} {index}", side, grid)
     if f"{kind} {index} {side}".strip() not in places and f"{kind} {index}" not in grid.dead:
-        raise ModelMismatchError(f"the grid has no {kind} {index}; give an index of net.{kind}")
+        raise ModelMismatchError(lookup.missing(kind, index))
     if quantity == "i":
         _check_nominal_voltage(f"{kind} {index} {side}", grid)
     return kind, index, side

@@ -130,8 +130,8 @@ def test_joined_buses_need_all_their_injections():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda net: pp.create_svc(net, 3, 1, -10, 1.0, 90), "svc 0 in service"),
-        (lambda net: pp.create_dcline(net, 2, 9, 1, 1, 0, 1, 1), "dcline 0 in service"),
+        (lambda net: pp.create_tcsc(net, 3, 4, 1, -10, 5, 140), "tcsc 0 in service"),
+        (lambda net: pp.create_asymmetric_load(net, 2, 1), "asymmetric_load 0 in service"),
         (lambda net: net.ext_grid.drop(0, inplace=True), "no slack bus"),
         (lambda net: pp.create_load(net, 13, 9000), "no power flow"),
     ],
@@ -158,7 +158,7 @@ def test_only_networks_can_be_named(name):
         ("side", "hv", "use from or to"),
         ("measurement_type", "f", "'f' is not supported"),
         ("measurement_type", "v", "measured at a bus"),
-        ("element_type", "trafo3w", "'trafo3w' is not supported"),
+        ("element_type", "load", "'load' is not supported"),
         ("meter", "P_0", "a name of its own"),
     ],
 )
