@@ -1,15 +1,36 @@
-"""Wall-clock times into UTC, across clock changes."""
+"""Times into UTC: wall clocks across their changes, and times that are written as numbers."""
 
-from datetime import datetime, timedelta
+import re
+import warnings
+from datetime import datetime, timedelta, tzinfo
+from datetime import timezone as fixed_zone
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
+import pandas as pd
 
-from resest_core.array_types import Floats
-from resest_core.errors import InputError
+from resest_core.array_types import Floats, Ints
+from resest_core.errors import BadFileError, InputError, InputWarning
 
 _DAY = 86400
 _STEP = 900  # every zone changes its clocks on a quarter hour
+# A number is a time only from 1990 to 2100. Its unit then follows from its size.
+_FIRST, _LAST = 631_152_000, 4_102_444_800
+_SPREADSHEET_1970 = 25569  # days since 1899-12-30
+_ROUND_STEPS = (3600, 900, 300, 60, 10, 1, 0.1, 0.01, 0.001)  # seconds
+_LONGEST_SCAN = 30  # seconds that a poll of all meters may take; a round choice
+_NUMBER = re.compile(r"\d{1,19}(?:[.,]\d*)?(?:[eE]\+?\d\d?)?", re.ASCII)
+_COMPACT = re.compile(
+    r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[ T_]?(\d\d)(\d\d)(\d\d)?(Z?)|( \d\d?:.*))?", re.ASCII
+)
+
+
+class UnreadableTime(ValueError):
+    """What is wrong with the time at `place`, for a caller who knows its row."""
+
+    def __init__(self, place: int, problem: str) -> None:
+        super().__init__(problem)
+        self.place = place
 
 
 def zone_named(name: str) -> ZoneInfo:
@@ -21,7 +42,7 @@ def zone_named(name: str) -> ZoneInfo:
         ) from None
 
 
-def candidates(wall: Floats, zone: ZoneInfo) -> tuple[Floats, Floats]:
+def candidates(wall: Floats, zone: tzinfo) -> tuple[Floats, Floats]:
     """Each wall-clock time in UTC, as its first and as its second occurrence.
 
     Both are equal on an ordinary day. In the repeated hour the first is the smaller, and in the
@@ -36,7 +57,7 @@ def candidates(wall: Floats, zone: ZoneInfo) -> tuple[Floats, Floats]:
     return wall - offsets[which, 0], wall - offsets[which, 1]
 
 
-def _offsets(wall: float, zone: ZoneInfo) -> list[float]:
+def _offsets(wall: float, zone: tzinfo) -> list[float]:
     time = datetime(1970, 1, 1) + timedelta(seconds=wall)
     offsets = [zone.utcoffset(time.replace(fold=fold)) for fold in (0, 1)]
     return [(offset or timedelta()).total_seconds() for offset in offsets]
@@ -62,3 +83,135 @@ def by_row_order(first: Floats, second: Floats) -> Floats:
         elif not len(back) and (rows[0] == 0) != (rows[-1] == len(utc) - 1):
             utc[rows] = (second if rows[0] == 0 else first)[rows]
     return utc
+
+
+def wall_to_utc(
+    wall: Floats, source: str, zone: str | tzinfo | None, series: Ints | None = None
+) -> Floats:
+    """Seconds on the clock of `zone` into UTC. With no zone given, UTC is assumed and said.
+
+    Where rows belong to several `series`, each passes through the repeated hour by itself.
+    """
+    if not zone:
+        message = f"{source}: times have no offset and are taken as UTC; set the timezone if not"
+        warnings.warn(message, InputWarning, stacklevel=2)
+        return wall
+    first, second = candidates(wall, zone_named(zone) if isinstance(zone, str) else zone)
+    if series is None or (first == second).all():
+        utc = by_row_order(first, second)
+    else:
+        utc, order = np.empty_like(first), np.argsort(series, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(series[order])) + 1):
+            utc[rows] = by_row_order(first[rows], second[rows])
+    if np.isnan(utc).any():
+        raise BadFileError(
+            f"{source}: the time {pd.Timestamp(wall[np.isnan(utc)][0], unit='s')} is skipped or "
+            f"ambiguous in {zone}, where the clocks change then; write times with their offset"
+        )
+    return utc
+
+
+def utc_index(seconds: Floats | Ints) -> pd.DatetimeIndex:
+    microseconds = np.round(seconds * 1e6).astype(np.int64)
+    return pd.to_datetime(microseconds, unit="us", utc=True).rename("time")
+
+
+def stated_zone(note: str, timezone: str | None, source: str) -> str | tzinfo | None:
+    """The zone that a table's own `note` on its times names, or else `timezone`."""
+    pattern = r"(?i)\b(?:utc|gmt)\b(?: ?([+-])(\d\d?)(?::?([0-5]\d))?)?"
+    if (utc := re.search(pattern, note)) and "Etc/" not in note and int(utc[2] or 0) <= 14:
+        offset = timedelta(hours=int(utc[2] or 0), minutes=int(utc[3] or 0))
+        return fixed_zone(-offset if utc[1] == "-" else offset)
+    if name := re.search(r"\b[A-Z][a-zA-Z]+(/[A-Z][a-z][\w-]+)+|Etc/[\w+-]+", note):
+        return zone_named(name[0]).key
+    short = re.search(r"\b([A-Z]{1,3}T|MES?Z)\b|\w+ (Standard|Daylight) Time|(?i:local)", note)
+    if short and not timezone:
+        raise BadFileError(
+            f"{source}: the times are said to be {short[0]!r}, which names no single zone; set "
+            "the timezone, such as America/New_York, or Etc/GMT+5 for UTC-5 all year"
+        )
+    if short and short[0].lower() != "local":
+        message = f"{source}: the times are said to be {short[0]!r}, and are taken as {timezone}"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return timezone
+
+
+def spelt_out(text: str) -> str:
+    """20180201 and 201802011305 with their punctuation. Any other text stays as it is."""
+    if not (found := _COMPACT.fullmatch(text)):
+        return text
+    time = f" {found[4]}:{found[5]}:{found[6] or '00'}{found[7]}" if found[4] else found[8] or ""
+    return f"{found[1]}-{found[2]}-{found[3]}{time}"
+
+
+def of_fraction(text: str) -> str:
+    """A spreadsheet's time of day, 0.5, as 12:00:00. Any other text stays as it is."""
+    if not re.fullmatch(r"0([.,]\d*)?", text, re.ASCII):
+        return text
+    minutes, second = divmod(round(float(text.replace(",", ".")) * _DAY), 60)
+    return f"{minutes // 60:02}:{minutes % 60:02}:{second:02}"
+
+
+def from_numbers(texts: list[str], source: str) -> tuple[Floats, Floats] | None:
+    """Clock readings and offsets, for Unix times or a spreadsheet's days; None for other text."""
+    if not all(map(_NUMBER.fullmatch, texts)):
+        return None
+    numbers, fix = np.array([float(t.replace(",", ".")) for t in texts]), "write whole dates"
+    for place, text in enumerate(texts):
+        if re.fullmatch(r"\d[.,]\d{1,5}E\+\d\d", text):
+            raise UnreadableTime(
+                place, "has lost its last digits in a spreadsheet; export it again"
+            )
+    scalings = [numbers / 10.0**power for power in (0, 3, 6, 9)]
+    scalings.append((numbers - _SPREADSHEET_1970) * _DAY)
+    inside = np.array([(seconds >= _FIRST) & (seconds < _LAST) for seconds in scalings])
+    best = int(inside.sum(axis=1).argmax())
+    if not inside[best].all():
+        raise UnreadableTime(
+            int(inside[best].argmin()),
+            "cannot be read: as a Unix time or a spreadsheet's day number, in the unit of the "
+            f"other times, it is not between 1990 and 2100; {fix}",
+        )
+    seconds = scalings[best]
+    if best == 0 and numbers.min() > 1.99e9:
+        for form in ("%Y%m%d%H", "%y%m%d%H%M"):
+            if pd.to_datetime(texts, format=form, errors="coerce").notna().all():
+                raise UnreadableTime(0, f"may be a Unix time or a date without its marks; {fix}")
+    if best < 4:
+        return seconds, np.zeros(len(texts))
+    if len(texts) > 1 and not (numbers % 1).any() and np.median(np.diff(np.sort(numbers))) > 7:
+        raise UnreadableTime(0, f"may be a spreadsheet's day number or a count of seconds; {fix}")
+    # A spreadsheet saves the digits that it shows: 45360.04167 stands for 01:00, to within 0.4 s.
+    decimals = next((d for d in range(2, 9) if (numbers.round(d) == numbers).all()), 9)
+    slack = 0.501 * _DAY / 10**decimals
+    rounded = (np.round(seconds / step) * step for step in _ROUND_STEPS)
+    seconds = next((r for r in rounded if np.abs(r - seconds).max() <= slack), seconds.round(3))
+    first = pd.Timestamp(seconds.min(), unit="s").round("ms")
+    message = f"{source}: times are read as a spreadsheet's day numbers, the first as {first}"
+    warnings.warn(message, InputWarning, stacklevel=2)
+    return seconds, np.full(len(texts), np.nan)
+
+
+def in_scans(seconds: Floats, tags: Ints, source: str) -> Floats:
+    """Give one time to the readings of one poll, if all fall into short polls of distinct tags."""
+    times, which = np.unique(seconds, return_inverse=True)
+    order = np.lexsort((seconds, tags))
+    steps = np.diff(seconds[order])[np.diff(tags[order]) == 0]
+    period = np.median(steps[steps > 0]) if (steps > 0).any() else np.inf
+    longest = min(period / 4, _LONGEST_SCAN)
+    opens = np.diff(times, prepend=-np.inf) > longest
+    start, end = times[opens], times[np.append(opens[1:], True)]
+    scan = (np.cumsum(opens) - 1)[which]
+    twice = (np.diff(scan[order]) == 0)[np.diff(tags[order]) == 0] & (steps > 0)
+    if opens.all() or twice.any() or (end - start).max() > longest:
+        return seconds
+    rounded = (np.round(start / step) * step for step in _ROUND_STEPS if step <= 2 * period)
+    start = next((r for r in rounded if np.maximum(end - r, r - start).max() <= longest), start)
+    if (np.diff(start) <= 0).any():
+        start = times[opens]
+    moved = np.abs(start[scan] - seconds).max()
+    message = (
+        f"readings of one poll are taken as one snapshot, which moves them by up to {moved:.3g}"
+    )
+    warnings.warn(f"{source}: {message} s", InputWarning, stacklevel=2)
+    return start[scan]

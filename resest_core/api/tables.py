@@ -1,41 +1,48 @@
 """Check a user's tables of readings and auxiliary data, and line them up in time."""
 
+import re
 import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from resest_core.api import clock
+from resest_core.api import layouts, units
+from resest_core.api.clock import utc_index, wall_to_utc
+from resest_core.api.quality import BLANKS, STATUS_WORD
 from resest_core.array_types import Floats, Ints
-from resest_core.errors import BadFileError, InputError, InputWarning, ModelMismatchError, listing
+from resest_core.errors import BadFileError, InputError, InputWarning, listing
 from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.auxiliary import as_of_join
 
-BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")  # the ways of writing NaN
 # An auxiliary value stands for this many of its column's usual steps, or an hour: round choices.
 _STALE_STEPS = 3
 
 
 def timed(table: pd.DataFrame, source: str, timezone: str | None = None) -> pd.DataFrame:
-    """Numeric columns under a rising, unique UTC index, from a `time` column or the index."""
+    """Numeric columns under a rising, unique UTC index, from any form that `layouts` reads."""
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"{source}: give a pandas DataFrame, not {type(table).__name__}")
+    stated = table.attrs.get(units.STATED, {})  # of a table that has been here before
     table = table.rename(columns=lambda name: str(name).strip())
     if len(twice := table.columns[table.columns.duplicated()]):
         raise BadFileError(f"{source}: column {listing(twice)} appears twice; keep one")
+    given = table
     if name := next((name for name in table if name.lower() == "time"), None):
         table = table.set_index(name)
-    elif not isinstance(table.index, pd.DatetimeIndex):
-        raise BadFileError(f"{source}: no `time` column; add one, or index the table by time")
     if not len(table):
         raise BadFileError(f"{source}: no rows; add one for each time")
-    if not all(map(pd.api.types.is_float_dtype, table.dtypes)):
-        table = without_text(table, source).apply(_numeric, args=(source,))
+    plain = isinstance(table.index, pd.DatetimeIndex) and not table.index.hasnans
+    if plain and all(map(pd.api.types.is_float_dtype, table.dtypes)):
+        times = in_utc(table.index, source, timezone)
+    else:
+        table = layouts.read(_cells(given, table, source), timezone)
+        times, stated = table.index, stated | table.attrs.get(units.STATED, {})
     values = table.to_numpy(float, na_value=np.nan)
-    values, times = (
-        np.where(np.isfinite(values), values, np.nan),
-        in_utc(table.index, source, timezone),
-    )
+    values = np.where(np.isfinite(values), values, np.nan)
     table = pd.DataFrame(values, times, table.columns).sort_index(kind="stable")
     if (repeated := table.index.duplicated(keep="last")).any():
         warnings.warn(
@@ -44,41 +51,25 @@ def timed(table: pd.DataFrame, source: str, timezone: str | None = None) -> pd.D
             InputWarning,
             stacklevel=2,
         )
-    return table[~repeated]
-
-
-def without_text(table: pd.DataFrame, source: str) -> pd.DataFrame:
-    """Leave out columns of remarks: those with words and not one digit."""
-    remarks = []
-    for name, column in table.select_dtypes(exclude=["number", "bool"]).items():
-        cells = column.dropna().astype(str).drop_duplicates().str.strip().str.lower()
-        if (
-            not cells.str.contains(r"\d|^[+-]?inf(?:inity)?$").any()
-            and not cells.isin(BLANKS).all()
-        ):
-            remarks.append(name)
-    if remarks:
-        message = f"{source}: column {listing(remarks)} holds text and no numbers; not used"
-        warnings.warn(message, InputWarning, stacklevel=2)
-    return table.drop(columns=remarks)
+    table = table[~repeated]
+    if stated:
+        table.attrs[units.STATED] = stated
+    return table
 
 
 def meter_columns(table: pd.DataFrame, model: MeasurementModel, source: str) -> Floats:
-    """(times, meters), in the order of the meter list. A meter with no column is silent."""
+    """(times, meters), in the meter list's order and units. A meter with no column is silent."""
     meters = model.meters.name.tolist()
-    known = {meter.lower(): meter for meter in meters}
-    if unknown := [name for name in table if name.lower() not in known]:
-        raise ModelMismatchError(
-            f"{source}: unknown meter {listing(map(repr, unknown))}; add it to the meter list "
-            "(and fit again), or remove the column"
-        )
-    table = table.rename(columns=lambda name: known[name.lower()])
-    if len(twice := table.columns[table.columns.duplicated()]):
-        raise BadFileError(f"{source}: column {listing(twice)} appears twice; keep one")
-    if absent := [meter for meter in meters if meter not in table]:
+    if nameless := [n for n in table if layouts.UNNAMED.fullmatch(n) and n not in meters]:
+        message = f"{source}: column {listing(map(repr, nameless))} has no name; not used"
+        warnings.warn(message, InputWarning, stacklevel=2)
+        table = table.drop(columns=nameless)
+    found = units.on_meters(table, model, source)
+    if absent := [meter for number, meter in enumerate(meters) if number not in found]:
         message = f"{source}: no column for meter {listing(absent)}; taken as silent"
         warnings.warn(message, InputWarning, stacklevel=2)
-    return table.reindex(columns=meters).to_numpy(float)
+    silent = np.full(len(table), np.nan)
+    return np.array([found.get(number, silent) for number in range(len(meters))]).T
 
 
 def as_of(auxiliary: pd.DataFrame, times: pd.DatetimeIndex) -> pd.DataFrame:
@@ -93,57 +84,106 @@ def as_of(auxiliary: pd.DataFrame, times: pd.DatetimeIndex) -> pd.DataFrame:
     return pd.DataFrame(values, times, auxiliary.columns)
 
 
-def wall_to_utc(wall: Floats, source: str, timezone: str | None) -> Floats:
-    """Seconds on the clock of `timezone` into UTC. With no zone given, UTC is assumed and said."""
-    if not timezone:
-        message = f"{source}: times have no offset and are taken as UTC; set the timezone if not"
-        warnings.warn(message, InputWarning, stacklevel=2)
-        return wall
-    utc = clock.by_row_order(*clock.candidates(wall, clock.zone_named(timezone)))
-    if np.isnan(utc).any():
-        raise BadFileError(
-            f"{source}: the time {pd.Timestamp(wall[np.isnan(utc)][0], unit='s')} is skipped or "
-            f"ambiguous in {timezone}, where the clocks change then; write times with their offset"
-        )
-    return utc
-
-
-def utc_index(seconds: Floats | Ints) -> pd.DatetimeIndex:
-    microseconds = np.round(seconds * 1e6).astype(np.int64)
-    return pd.to_datetime(microseconds, unit="us", utc=True).rename("time")
-
-
 def in_utc(index: pd.Index, source: str, timezone: str | None) -> pd.DatetimeIndex:
     if not isinstance(index, pd.DatetimeIndex):
-        texts = index.astype(str).str.strip()
-        with_offset = texts.str.contains(r":\d\d(?:\.\d+)?\s*(?:Z|[+-]\d\d(?::?\d\d)?)$")
-        if with_offset.any() and not with_offset.all():
-            raise BadFileError(
-                f"{source}: the time {texts[~with_offset][0]!r} has no offset; add it"
-            )
-        parsed = pd.to_datetime(
-            texts, format="ISO8601", utc=bool(with_offset.any()), errors="coerce"
-        )
-        if parsed.isna().any() or pd.api.types.is_numeric_dtype(index):
-            raise BadFileError(
-                f"{source}: the time {texts[parsed.isna().argmax()]!r} cannot be read; give "
-                "timestamps, or text such as 2018-02-01 13:05:00"
-            )
-        index = parsed
+        index = _parsed(index, source)
     if index.isna().any():
         raise BadFileError(f"{source}: row {index.isna().argmax()} has no time; fix or remove it")
     seconds = index.as_unit("us").asi8 / 1e6
     return utc_index(seconds if index.tz else wall_to_utc(seconds, source, timezone))
 
 
-def _numeric(column: pd.Series, source: str) -> pd.Series:
-    if pd.api.types.is_numeric_dtype(column):
-        return column
-    values = pd.to_numeric(column.astype(object), errors="coerce")
-    lost = column[values.isna() & column.notna()]
-    if len(bad := lost[~lost.astype(str).str.strip().str.lower().isin(BLANKS)]):
-        raise BadFileError(
-            f"{source}, time {bad.index[0]}: {bad.iloc[0]!r} in column "
-            f"{column.name!r} is not a number; fix or empty the cell"
+def _parsed(index: pd.Index, source: str) -> pd.DatetimeIndex:
+    texts = index.astype(str).str.strip()
+    with_offset = texts.str.contains(r":\d\d(?:\.\d+)?\s*(?:Z|[+-]\d\d(?::?\d\d)?)$")
+    if with_offset.any() and not with_offset.all():
+        raise BadFileError(f"{source}: the time {texts[~with_offset][0]!r} has no offset; add it")
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # of mixed offsets
+        parsed = pd.to_datetime(
+            texts, format="ISO8601", utc=bool(with_offset.any()), errors="coerce"
         )
-    return values
+    numeric = pd.api.types.is_numeric_dtype(index)
+    if parsed.isna().any() or numeric or not isinstance(parsed, pd.DatetimeIndex):
+        raise BadFileError(
+            f"{source}: the time {texts[parsed.isna().argmax()]!r} cannot be read; give "
+            "timestamps, or text such as 2018-02-01 13:05:00"
+        )
+    return parsed
+
+
+@dataclass(frozen=True, eq=False)
+class _FrameCells:
+    """A DataFrame's columns as `layouts.Cells`."""
+
+    source: str
+    header: list[str]
+    columns: list[pd.Series]
+    rows: Ints  # each row's place in the table as it was given
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def row(self, row: int) -> list[str]:
+        cells = (column.iloc[row] for column in self.columns)
+        return ["" if pd.isna(cell) is True else str(cell).strip() for cell in cells]
+
+    def take(self, rows: Ints) -> Self:
+        return replace(self, columns=[c.iloc[rows] for c in self.columns], rows=self.rows[rows])
+
+    def error(self, row: int, problem: str) -> BadFileError:
+        return BadFileError(f"{self.source}, row {self.rows[row]}: {problem}")
+
+    def distinct(self, column: int) -> tuple[list[str], Ints]:
+        series = self.columns[column]
+        if series.dtype == object:  # its cells need not be hashable
+            series = series.map(str, na_action="ignore")
+        which, cells = pd.factorize(series, use_na_sentinel=False)
+        return ["" if pd.isna(cell) else str(cell).strip() for cell in cells], which
+
+    def has_digit(self, column: int) -> bool:
+        numeric = pd.api.types.is_numeric_dtype(self.columns[column])
+        return numeric or any(re.search(r"\d", text) for text in self.distinct(column)[0])
+
+    def numbers(self, columns: Sequence[int], words: Counter[str] | None = None) -> Floats:
+        values = np.empty((len(self), len(columns)))
+        for place, number in enumerate(columns):
+            column = self.columns[number]
+            if not pd.api.types.is_numeric_dtype(column):
+                cells = column.astype(object)
+                column = pd.to_numeric(cells, errors="coerce")
+                for row in np.flatnonzero(column.isna() & cells.notna()).tolist():
+                    if (text := str(cells.iloc[row]).strip()).lower() in BLANKS:
+                        continue
+                    if words is None or not re.search(STATUS_WORD, text.lower()):
+                        said = f"{cells.iloc[row]!r} in column {self.header[number]!r}"
+                        raise self.error(row, f"{said} is not a number; fix or empty the cell")
+                    words[repr(text)] += 1
+            values[:, place] = column.to_numpy(float, na_value=np.nan)
+        return values
+
+    def wall_times(self, texts: list[str], which: Ints, note: str) -> tuple[Floats, Floats]:
+        times = _parsed(pd.Index(texts), self.source)
+        wall = times.as_unit("us").asi8[which] / 1e6
+        return wall, np.full(len(wall), 0.0 if times.tz else np.nan)
+
+
+def _cells(table: pd.DataFrame, timed: pd.DataFrame, source: str) -> _FrameCells:
+    """`timed` is `table` under its `time` column. An index is used for what the columns lack."""
+    levels = [table.index.get_level_values(level) for level in range(table.index.nlevels)]
+    index = [(str(level.name or ""), level) for level in levels]
+    found, header = list(timed.items()), list(timed.columns)
+    if timed is not table or isinstance(table.index, pd.DatetimeIndex):
+        of_day = any(layouts.is_time_of_day(str(time)) for time in timed.index[:50])
+        found = [("time", timed.index), *found] + [
+            (name, level)
+            for name, level in index
+            if (of_day and layouts.key(name) in layouts.DATES)
+            or (layouts.may_be_long([name, *header]) and not layouts.may_be_long(header))
+        ]
+    elif any(table.index.names) or not (
+        any(map(layouts.time_name, header))
+        or (pd.api.types.is_integer_dtype(table.index) and table.index.min() < 1e8)  # row numbers
+    ):
+        found = index + found
+    columns = [pd.Series(column).reset_index(drop=True) for _, column in found]
+    return _FrameCells(source, [name for name, _ in found], columns, np.arange(len(table)))

@@ -6,9 +6,10 @@ import numpy as np
 
 from resest.tasks.days import NEW_YORK
 from resest.tasks.nyiso.datasets import FORECAST, LOAD, PRICES, ZONES, Dataset
-from resest.tasks.readers.spreadsheet import Sheet, key, read_sheet
+from resest.tasks.readers.spreadsheet import Sheet, read_sheet
 from resest.tasks.readers.timestamps import parse_times
 from resest_core.api import clock
+from resest_core.api.layouts import key
 from resest_core.array_types import Floats, Ints
 from resest_core.errors import BadFileError, listing
 

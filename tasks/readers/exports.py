@@ -13,15 +13,16 @@ from resest.tasks.lake import frames
 from resest.tasks.lake.partitions import Provenance
 from resest.tasks.lake.schemas import readings_schema, table_of
 from resest.tasks.outcome import Outcome
-from resest.tasks.readers.spreadsheet import NOT_DATA
+from resest.tasks.readers.packed import PACKED_SUFFIXES, PLAIN_SUFFIXES
+from resest.tasks.readers.spreadsheet import NOT_DATA, NoHeader
 from resest.tasks.readers.user_files import read_timed
 from resest.tasks.workspace import Workspace
-from resest_core.api.tables import meter_columns, utc_index
+from resest_core.api.clock import utc_index
+from resest_core.api.tables import meter_columns
 from resest_core.digests import digest
 from resest_core.errors import BadFileError, InputError, InputWarning
 from resest_core.identification.history import seconds_of
 
-_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet")
 _INDEX = "exports.json"  # each file's days, so that old files need not be opened every night
 
 
@@ -35,7 +36,7 @@ def import_days(workspace: Workspace, days: Sequence[date]) -> Outcome:
     others = {Path(name).resolve() for name in named if name}
     for path in sorted(folder.rglob("*")):
         aside = path.name.lower().startswith(NOT_DATA) or path.resolve() in others
-        if aside or path.suffix.lower() not in _SUFFIXES:
+        if aside or path.suffix.lower() not in PLAIN_SUFFIXES + PACKED_SUFFIXES:
             continue
         about = path.stat()
         name = digest(
@@ -63,7 +64,9 @@ def _read(workspace: Workspace, path: Path, outcome: Outcome) -> pd.DataFrame | 
             table = read_timed(path, workspace.settings.readings.timezone)
             values = meter_columns(table, workspace.model, str(path))
         except InputError as error:
-            outcome.failures.append(str(error))
+            # A workbook or a zip with no readings in it is something else that is kept there.
+            other = isinstance(error, NoHeader) and path.suffix.lower() in PACKED_SUFFIXES
+            (outcome.warnings if other else outcome.failures).append(str(error))
             return None
     outcome.warnings += [str(warning.message) for warning in caught or ()]
     return pd.DataFrame(values, table.index, names)

@@ -4,18 +4,20 @@ import codecs
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from resest_core.api.tables import BLANKS
+from resest_core.api.layouts import SUMMARY, key
+from resest_core.api.quality import BLANKS, STATUS_WORD
 from resest_core.array_types import Floats, Ints
 from resest_core.errors import BadFileError
 
@@ -39,6 +41,13 @@ _FORMS = {
 }
 
 
+_DATED = re.compile(r"\d\d?:\d\d|\d{1,4}([-/.])\d\d?\1\d{2,4}(?:$|[ T])")
+
+
+class NoHeader(BadFileError):
+    """The text is not a table of the kind that was asked for."""
+
+
 @dataclass(frozen=True, eq=False)
 class Sheet:
     """The cells under a header, as text."""
@@ -49,6 +58,24 @@ class Sheet:
     lines: Ints  # the line of the file that each row came from
     delimiter: str
     guessed_encoding: bool = False
+    titles: Sequence[str] = ()  # the lines above the header
+    from_workbook: bool = False  # whose delimiter says nothing of its decimal mark
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def row(self, row: int) -> list[str]:
+        return [column[row].as_py().strip() for column in self.columns]
+
+    def take(self, rows: Ints) -> Self:
+        return replace(self, columns=[c.take(rows) for c in self.columns], lines=self.lines[rows])
+
+    def has_digit(self, column: int) -> bool:
+        cells = self.columns[column]
+        return bool(
+            re.search(r"\d", cells[0].as_py())
+            or pc.any(pc.match_substring_regex(cells, r"\d")).as_py()
+        )
 
     def error(self, row: int, problem: str) -> BadFileError:
         return BadFileError(f"{self.source}, line {self.lines[row]}: {problem}")
@@ -59,22 +86,33 @@ class Sheet:
         cells = pc.utf8_trim_whitespace(encoded.dictionary).to_pylist()
         return cells, encoded.indices.to_numpy().astype(np.int64)
 
-    def numbers(self, columns: Sequence[int]) -> Floats:
-        """(rows, columns), NaN where a cell is empty. The columns share one decimal mark."""
+    def numbers(self, columns: Sequence[int], words: Counter[str] | None = None) -> Floats:
+        """(rows, columns), NaN where a cell is empty. The columns share one decimal mark.
+
+        With `words`, a status word is NaN too, and is counted there.
+        """
         cells = pa.concat_arrays([self.columns[c] for c in columns] or [pa.array([], pa.string())])
-        try:
-            values = cells.cast(pa.float64()) if self.delimiter == "," else None
-        except pa.ArrowInvalid:
-            values = None
+        values = None
+        if self.delimiter == ",":
+            with suppress(pa.ArrowInvalid):
+                empty = pc.equal(pc.binary_length(cells), 0)
+                filled = pc.if_else(empty, None, cells) if pc.any(empty).as_py() else cells
+                values = filled.cast(pa.float64())
         if values is None:
-            values = self._formatted_numbers(cells, columns)
+            values = self._formatted_numbers(cells, columns, words)
         return values.to_numpy(zero_copy_only=False).reshape(len(columns), len(self.lines)).T
 
-    def _formatted_numbers(self, cells: pa.Array, columns: Sequence[int]) -> pa.Array:
+    def _formatted_numbers(
+        self, cells: pa.Array, columns: Sequence[int], words: Counter[str] | None
+    ) -> pa.Array:
         text = pc.utf8_lower(pc.utf8_trim_whitespace(cells))
         text = pc.replace_substring(text, "−", "-")
         text = pc.replace_substring_regex(text, "[\u202f’]", " ")
         text = pc.if_else(pc.is_in(text, _BLANKS), None, text)
+        if words is not None:
+            wordy = pc.match_substring_regex(text, STATUS_WORD).fill_null(False)
+            words.update(repr(cell.strip()) for cell in cells.filter(wordy).to_pylist())
+            text = pc.if_else(wordy, None, text)
         wrong = {
             mark: np.flatnonzero(
                 ~pc.match_substring_regex(text, form).fill_null(True).to_numpy(False)
@@ -94,8 +132,9 @@ class Sheet:
                 f"is not a number with the file's decimal mark ({mark!r}); fix or empty the cell",
             )
         if not any(map(len, wrong.values())):  # every cell reads both ways
-            marked = pc.match_substring_regex(text, "[.,]").fill_null(False).to_numpy(False)
-            if marked.any() and self.delimiter != ",":
+            marks = "," if self.from_workbook else "[.,]"
+            marked = pc.match_substring_regex(text, marks).fill_null(False).to_numpy(False)
+            if marked.any() and (self.delimiter != "," or self.from_workbook):
                 raise fault(
                     int(marked.argmax()),
                     "has either a decimal mark or a thousands separator, and nothing in the file "
@@ -103,12 +142,6 @@ class Sheet:
                 )
         text = pc.replace_substring_regex(text, "[, ']" if mark == "." else "[. ']", "")
         return pc.replace_substring(text, ",", ".").cast(pa.float64())
-
-
-@lru_cache(maxsize=4096)
-def key(name: str) -> str:
-    """A name without its case, spaces and punctuation: `Hud Vl` and `HUD_VL` are the same."""
-    return re.sub(r"[\W_]+", "", name.lower())
 
 
 def read_file(path: Path, limit: int) -> bytes:
@@ -128,20 +161,34 @@ def read_sheet(
     is_header: Callable[[list[str]], bool],
     expected: str,
     may_be_empty: bool = False,
+    otherwise: Sequence[Callable[[list[str]], bool]] = (),
 ) -> Sheet:
-    """Decode `data`, and take the first line whose `key`s satisfy `is_header` as the header."""
+    """Decode `data`, and take the first line whose `key`s satisfy `is_header` as the header.
+
+    If none does, the tests in `otherwise` are tried in turn, on the cells as they are written.
+    """
     text, guessed = _decode(data, source)
     lines = text.split("\n", _HEAD_LINES)[:_HEAD_LINES]
-    for number, line in enumerate(lines):
-        for delimiter in sorted(_DELIMITERS, key=line.count, reverse=True):
-            header = [cell.strip() for cell in next(_reader(line[:100_000], delimiter), [])]
-            if is_header([key(cell) for cell in header]):
-                body = text[sum(map(len, lines[: number + 1])) + number + 1 :]
-                sheet = _sheet(body, source, header, delimiter, number + 2)
-                if not (len(sheet.lines) or may_be_empty):
-                    raise BadFileError(f"{source}: a header but no rows; fetch or export it again")
-                return replace(sheet, guessed_encoding=guessed)
-    raise BadFileError(f"{source}: no header in the first {_HEAD_LINES} lines; expected {expected}")
+    for test in (lambda cells: is_header([key(cell) for cell in cells]), *otherwise):
+        for number, line in enumerate(lines):
+            for delimiter in sorted(_DELIMITERS, key=line.count, reverse=True):
+                header = cells_of(line, delimiter)
+                # A title may say `Time,12:00`.
+                if test(header) and not any(map(_DATED.match, header)):
+                    body = text[sum(map(len, lines[: number + 1])) + number + 1 :]
+                    sheet = _sheet(body, source, header, delimiter, number + 2)
+                    if not (len(sheet.lines) or may_be_empty):
+                        fix = "fetch or export it again"
+                        raise BadFileError(f"{source}: a header but no rows; {fix}")
+                    return replace(sheet, guessed_encoding=guessed, titles=lines[:number])
+    raise NoHeader(f"{source}: no header in the first {_HEAD_LINES} lines; expected {expected}")
+
+
+def cells_of(line: str, delimiter: str) -> list[str]:
+    try:
+        return [cell.strip() for cell in next(_reader(line, delimiter), [])]
+    except csv.Error:  # a cell longer than the csv module takes
+        return []
 
 
 def _reader(text: str, delimiter: str) -> Any:
@@ -223,7 +270,8 @@ def _ragged_columns(
         for row in reader:
             if not any(cell.strip() for cell in row):
                 continue
-            if len(row) < named or any(cell.strip() for cell in row[width:]):
+            short = len(row) < named and not SUMMARY.match(row[0])
+            if short or any(cell.strip() for cell in row[width:]):
                 raise csv.Error(f"{len(row)} cells where the header has {named}")
             rows.append((row + [""] * width)[:width])
             lines.append(first + reader.line_num - 1)

@@ -14,9 +14,10 @@ from resest_core.array_types import Floats, Ints
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _TIME = (
     r"(?i)^(?P<a>\d{1,4})(?P<mark>[-/. ])(?P<b>\d{1,2}|[a-z]{3,9})[-/. ](?P<c>\d{1,4})"
-    r"(?:(?:t|,?\s+)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?"
-    r"\s*(?P<half>am|pm)?\s*(?P<offset>z|utc|[+-]\d\d(?::?\d\d)?)?)?$"
+    r"(?:(?:t|,?\s+)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r"\s*(?P<half>am|pm)?\s*(?P<offset>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?$"
 )
+_MONTH_FIRST = r"^([A-Za-z]{3,9})\.? (\d{1,2}),? (\d{4})"  # Feb 1, 2018
 _NYISO_TIME = re.compile(r"\d\d/\d\d/20\d\d \d\d:\d\d(:\d\d)?", re.ASCII)
 _EXAMPLE = "write times as 2018-02-01 13:05:00"
 
@@ -30,12 +31,18 @@ class ParsedTimes:
 
 
 def parse_times(sheet: Sheet, column: int, american: bool = False) -> ParsedTimes:
-    """Parse a column of times.
+    return parse_texts(sheet, *sheet.distinct(column), american=american)
 
-    01/02/2018 is read as the file's other dates demand. If they allow both orders, it is
-    January where the source is `american`, and an error otherwise. Dots put the day first.
+
+def parse_texts(
+    sheet: Sheet, cells: list[str], which: Ints, note: str = "", american: bool = False
+) -> ParsedTimes:
+    """Parse the distinct times of a sheet, of which each row holds the one that `which` says.
+
+    01/02/2018 is read as the file's other dates demand, or a `note` such as dd/mm/yyyy. If both
+    orders remain, it is January where the source is `american`, and an error otherwise. Dots put
+    the day first.
     """
-    cells, which = sheet.distinct(column)
     if american and all(map(_NYISO_TIME.fullmatch, cells)):  # the quick way
         with suppress(ValueError):  # the long way names the fault
             clean = np.array([f"{c[6:10]}-{c[:2]}-{c[3:5]}{c[10:]}" for c in cells], "M8[s]")
@@ -46,13 +53,15 @@ def parse_times(sheet: Sheet, column: int, american: bool = False) -> ParsedTime
             row = int(bad[which].argmax())
             raise sheet.error(row, f"the time {cells[which[row]]!r} {problem}")
 
-    parts = pc.extract_regex(pa.array(cells), _TIME)
+    spelt = pc.replace_substring_regex(pa.array(cells), _MONTH_FIRST, r"\2 \1 \3")
+    parts = pc.extract_regex(spelt, _TIME)
     fault(parts.is_null().to_numpy(False), f"cannot be read; {_EXAMPLE}")
 
     def text(name: str) -> pa.Array:
         return pc.utf8_lower(parts.field(name))
 
     def number(cells: pa.Array) -> Floats:
+        cells = pc.replace_substring(cells, ",", ".")
         return pc.ascii_lpad(cells, 1, "0").cast(pa.float64()).to_numpy()
 
     middle = text("b").dictionary_encode()
@@ -65,8 +74,9 @@ def parse_times(sheet: Sheet, column: int, american: bool = False) -> ParsedTime
     fault(dashed & (a < 100) & (c < 100), f"may have the year first or last; {_EXAMPLE}")
     day_first = not all(map(str.isdigit, names)) or bool((a[~iso] > 12).any())
     if not day_first and not (b[~iso] > 12).any():
-        day_first = "." in parts.field("mark").unique().to_pylist()
-        if not (day_first or american):
+        stated = re.search(r"(?i)\b(?:(dd?)\Wmm?|mm?\Wdd?)\Wyy", note)
+        day_first = bool(stated[1]) if stated else "." in parts.field("mark").unique().to_pylist()
+        if not (day_first or stated or american):
             fault(~iso & (a != b), f"may have the day or the month first; {_EXAMPLE}")
     # A two-digit year turns at 70, as Unix time begins in 1970.
     year = np.where(iso, a, np.where(c < 100, c + np.where(c < 70, 2000, 1900), c))

@@ -1,10 +1,11 @@
-"""A user's own files: meters, switching and timed tables in, as CSV or Parquet; results out."""
+"""A user's own files: meters, switching and timed tables in, in any form; results out."""
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,39 +14,94 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from resest.tasks.lake.partitions import replace_file
-from resest.tasks.readers.spreadsheet import MAX_USER_FILE, Sheet, key, read_file, read_sheet
-from resest.tasks.readers.timestamps import parse_times
-from resest_core.api import switching, tables
-from resest_core.errors import BadFileError, InputWarning
+from resest.tasks.readers.packed import Part, Read, each_table, unpack
+from resest.tasks.readers.spreadsheet import Sheet, cells_of, read_sheet
+from resest.tasks.readers.timestamps import parse_texts
+from resest_core.api import clock, layouts, switching, tables, units
+from resest_core.api.layouts import TIME_NAMES, key
+from resest_core.array_types import Floats, Ints
+from resest_core.errors import BadFileError, InputWarning, listing
 from resest_core.grid.grid import Grid
 from resest_core.grid.switching import Switching
 from resest_core.measurement.meters import COLUMNS, Meters, parse_meters
 
-_TIME_NAMES = ("time", "timestamp", "datetime")
 _FORMULA = r"^[=+\-@\t\r]"
 
 
+class _TimedSheet(Sheet):
+    """A sheet as `layouts.Cells`."""
+
+    def wall_times(self, texts: list[str], which: Ints, note: str) -> tuple[Floats, Floats]:
+        times = parse_texts(self, texts, which, note)
+        return times.wall, times.offset
+
+
 def read_meters(path: Path, grid: Grid) -> Meters:
-    data = read_file(path, MAX_USER_FILE)
-    if _is_parquet(data):
-        return parse_meters(_parquet(data, path), grid, str(path))
-    sheet, places = _named_columns(data, path, COLUMNS, {"trusted": "trusted"})
+    return _only(each_table(unpack(path), lambda part: _meters(part, grid)), path)
+
+
+def read_switching(path: Path, grid: Grid, timezone: str | None) -> Switching | None:
+    """None for a file with a header alone, in which nothing has been switched yet."""
+    return _only(each_table(unpack(path), lambda part: _switching(part, grid, timezone)), path)
+
+
+def read_timed(path: Path, timezone: str | None) -> pd.DataFrame:
+    """Readings or auxiliary data, as `tables.timed` returns them.
+
+    The sheets of a workbook and the files of a zip may split the times or the meters.
+    """
+    found = each_table(unpack(path), lambda part: _timed(part, timezone))
+    if len(found) == 1:
+        return found[0][1]
+    parts, source = [table for _, table in found], str(path)
+    names = listing(name.removeprefix(f"{path}, ") for name, _ in found)
+    grouped = pd.concat(parts).groupby(level=0)
+    table = grouped.max()
+    if len(clashes := np.argwhere((table > grouped.min()).to_numpy())):
+        row, column = clashes[0]
+        raise BadFileError(
+            f"{path}: its tables ({names}) give {table.columns[column]!r} different values at "
+            f"{table.index[row]}; keep the one that is meant"
+        )
+    warnings.warn(f"{path}: {names} are read as one table", InputWarning, stacklevel=2)
+    stated = [(set(part.columns), part.attrs.get(units.STATED, {})) for part in parts]
+    table.attrs[units.STATED] = {
+        name: units.agreed(
+            name, {said.get(name, "") for has, said in stated if name in has}, source
+        )
+        for name in table.columns
+        if any(name in said for _, said in stated)
+    }
+    return table
+
+
+def _only(found: list[tuple[str, Read]], path: Path) -> Read:
+    if len(found) > 1:
+        names = listing(name.removeprefix(f"{path}, ") for name, _ in found)
+        raise BadFileError(f"{path}: holds several such tables ({names}); keep one")
+    return found[0][1]
+
+
+def _meters(part: Part, grid: Grid) -> Meters:
+    if _is_parquet(part):
+        return parse_meters(_parquet(part), grid, part.source)
+    sheet, places = _named_columns(part, COLUMNS, {"trusted": "trusted"})
     columns = {
         name: sheet.numbers([index])[:, 0]
         if name in ("std_dev", "element")
         else sheet.columns[index].to_pylist()
         for name, index in places.items()
     }
-    return parse_meters(pd.DataFrame(columns, pd.Index(sheet.lines, name="line")), grid, str(path))
+    return parse_meters(
+        pd.DataFrame(columns, pd.Index(sheet.lines, name="line")), grid, part.source
+    )
 
 
-def read_switching(path: Path, grid: Grid, timezone: str | None) -> Switching | None:
-    """None for a file with a header alone, in which nothing has been switched yet."""
-    data = read_file(path, MAX_USER_FILE)
-    if _is_parquet(data):
-        return switching.parse_switching(_parquet(data, path), grid, str(path), timezone)
-    also = dict.fromkeys(_TIME_NAMES, "time")
-    sheet, places = _named_columns(data, path, switching.COLUMNS, also, may_be_empty=True)
+def _switching(part: Part, grid: Grid, timezone: str | None) -> Switching | None:
+    if _is_parquet(part):
+        return switching.parse_switching(_parquet(part), grid, part.source, timezone)
+    also = dict.fromkeys(TIME_NAMES, "time")
+    sheet, places = _named_columns(part, switching.COLUMNS, also, may_be_empty=True)
     table = pd.DataFrame(
         {name: sheet.columns[index].to_pylist() for name, index in places.items()},
         pd.Index(sheet.lines, name="line"),
@@ -58,60 +114,70 @@ def read_switching(path: Path, grid: Grid, timezone: str | None) -> Switching | 
         )
         elements, numbers = replace(sheet, columns=columns).numbers([places["element"], value]).T
         table["element"], table["value"] = elements, table.value.where(np.isnan(numbers), numbers)
-        table["time"] = _times(sheet, places["time"], timezone)
-    return switching.parse_switching(table, grid, str(path), timezone)
+        table["time"] = clock.utc_index(layouts.seconds_of(sheet, [places["time"]], timezone))
+    return switching.parse_switching(table, grid, part.source, timezone)
 
 
 def _named_columns(
-    data: bytes, path: Path, wanted: Sequence[str], also: dict[str, str], may_be_empty: bool = False
-) -> tuple[Sheet, dict[str, int]]:
+    part: Part, wanted: Sequence[str], also: dict[str, str], may_be_empty: bool = False
+) -> tuple[_TimedSheet, dict[str, int]]:
     """The sheet, and the place of each column that is `wanted`, or that `also` has by its `key`."""
     names = {key(name): name for name in wanted} | also
-    sheet = read_sheet(
-        data,
-        str(path),
+    sheet = _sheet(
+        part,
         lambda keys: len(names.keys() & set(keys)) > 1,
         f"the columns {', '.join(wanted)}",
-        may_be_empty,
+        may_be_empty=may_be_empty,
     )
-    _warn_of_guess(sheet)
     places: dict[str, int] = {}
     for index, cell in enumerate(sheet.header):
         if (name := names.get(key(cell))) in places:
-            raise BadFileError(f"{path}: column {name} appears twice; keep one")
+            raise BadFileError(f"{part.source}: column {name} appears twice; keep one")
         if name:
             places[name] = index
     return sheet, places
 
 
-def read_timed(path: Path, timezone: str | None) -> pd.DataFrame:
-    """Readings or auxiliary data, as `tables.timed` returns them."""
-    data = read_file(path, MAX_USER_FILE)
-    if _is_parquet(data):
-        return tables.timed(_parquet(data, path), str(path), timezone)
-    sheet = read_sheet(
-        data,
-        str(path),
-        lambda keys: bool(set(keys) & set(_TIME_NAMES)),
-        "a column named time, then one column for each meter or quantity",
+def _timed(part: Part, timezone: str | None) -> pd.DataFrame:
+    if _is_parquet(part):
+        return tables.timed(_parquet(part), part.source, timezone)
+    sheet = _sheet(
+        part,
+        lambda keys: bool(set(keys) & set(TIME_NAMES)),
+        "a column named time, then one column for each meter or quantity, or the columns tag, "
+        "time and value",
+        otherwise=(_names_times, _begins_unnamed),
     )
-    _warn_of_guess(sheet)
-    keys = [key(name) for name in sheet.header]
-    when = next(keys.index(name) for name in _TIME_NAMES if name in keys)
-    named = [index for index, name in enumerate(sheet.header) if name and index != when]
-    if unnamed := [
-        i + 1 for i, name in enumerate(sheet.header) if not name and any(sheet.distinct(i)[0])
-    ]:
-        warnings.warn(
-            f"{path}: column {unnamed[0]} has no name; not used", InputWarning, stacklevel=2
-        )
-    wordy = [index for index in named if not re.search(r"\d", sheet.columns[index][0].as_py())]
-    cells = pd.DataFrame({index: pd.Series(sheet.distinct(index)[0]) for index in wordy})
-    kept = tables.without_text(cells.rename(columns=sheet.header.__getitem__), str(path))
-    named = [index for index in named if index not in wordy or sheet.header[index] in kept]
-    times = _times(sheet, when, timezone)
-    table = pd.DataFrame(sheet.numbers(named), times, [sheet.header[index] for index in named])
-    return tables.timed(table, str(path))
+    return tables.timed(layouts.read(sheet, timezone, _units_above(sheet)), part.source)
+
+
+def _names_times(cells: list[str]) -> bool:
+    return sum(map(bool, cells)) > 1 and any(map(layouts.time_name, cells))
+
+
+def _begins_unnamed(cells: list[str]) -> bool:
+    """As pandas and R write a table whose index has no name."""
+    names = cells[1:] if cells[-1:] != [""] else cells[1:-1]
+    unnamed = bool(names) and bool(layouts.UNNAMED.fullmatch(cells[0]))
+    return unnamed and all(names) and not _are_units(cells)
+
+
+def _are_units(cells: list[str]) -> bool:
+    """Meters may be named `a` and `v`, so one unit at least must be longer."""
+    known = [cell for cell in cells if units.is_known(cell)]
+    return 2 * len(known) > sum(map(bool, cells[1:])) and any(len(cell) > 1 for cell in known)
+
+
+def _units_above(sheet: Sheet) -> list[str]:
+    """A row of units among the titles. One that only mentions a unit is warned of."""
+    for title in reversed(sheet.titles):
+        cells = cells_of(title, sheet.delimiter)
+        if len(cells) == len(sheet.header) and _are_units(cells) and not units.is_known(cells[0]):
+            return cells
+    if unit := re.search(r"(?i)\b(kw|kvar)\b", " ".join(sheet.titles)):
+        message = f"the title mentions {unit[0]}; only a unit beside a column's name is converted"
+        warnings.warn(f"{sheet.source}: {message}", InputWarning, stacklevel=2)
+    return []
 
 
 def write_csv(path: Path, table: pd.DataFrame) -> None:
@@ -144,31 +210,26 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
     replace_file(path, sink.getvalue())
 
 
-def _warn_of_guess(sheet: Sheet) -> None:
+def _sheet(
+    part: Part, is_header: Callable[[list[str]], bool], expected: str, **options: Any
+) -> _TimedSheet:
+    sheet = read_sheet(part.data, part.source, is_header, expected, **options)
     if sheet.guessed_encoding:
         message = "not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8"
         warnings.warn(f"{sheet.source}: {message}", InputWarning, stacklevel=3)
+    if part.error_cells:
+        message = f"{part.error_cells} cells hold an error such as #DIV/0!; taken as silent"
+        warnings.warn(f"{sheet.source}: {message}", InputWarning, stacklevel=3)
+    return _TimedSheet(**vars(sheet) | {"from_workbook": part.from_workbook})
 
 
-def _is_parquet(data: bytes) -> bool:
-    return data.startswith(b"PAR1")
+def _is_parquet(part: Part) -> bool:
+    return part.data.startswith(b"PAR1")
 
 
-def _parquet(data: bytes, path: Path) -> pd.DataFrame:
+def _parquet(part: Part) -> pd.DataFrame:
     try:
-        return pd.read_parquet(pa.BufferReader(data))
-    except (pa.ArrowException, OSError, ValueError):
-        raise BadFileError(f"{path}: a damaged or cut-off Parquet file; export it again") from None
-
-
-def _times(sheet: Sheet, column: int, timezone: str | None) -> pd.DatetimeIndex:
-    timestamps = parse_times(sheet, column)
-    bare = np.isnan(timestamps.offset)
-    if bare.any() and not bare.all() and not timezone:
-        raise sheet.error(
-            int(bare.argmax()), "no offset, where other times have one; set --timezone"
-        )
-    seconds = timestamps.wall - timestamps.offset
-    if bare.any():
-        seconds[bare] = tables.wall_to_utc(timestamps.wall[bare], sheet.source, timezone)
-    return tables.utc_index(seconds)
+        return pd.read_parquet(pa.BufferReader(part.data))
+    except (pa.ArrowException, OSError, ValueError, KeyError, TypeError):
+        fault = "a damaged or cut-off Parquet file; export it again"
+        raise BadFileError(f"{part.source}: {fault}") from None

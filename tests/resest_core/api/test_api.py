@@ -111,8 +111,8 @@ def test_other_faults_are_named(export, fitted):
         fit(export, export.history[:30])
     with pytest.raises(rs.InputError, match="unknown meter 'stray'"):
         rs.estimate_series(fitted, export.readings.assign(stray=1))
-    with pytest.raises(rs.InputError, match="'n/c' in column 'p_0' is not a number"):
-        rs.estimate_series(fitted, export.readings.assign(p_0=["n/c", *range(39)]))
+    with pytest.raises(rs.InputError, match="'1O.5' in column 'p_0' is not a number"):
+        rs.estimate_series(fitted, export.readings.assign(p_0=["1O.5", *range(39)]))
     with pytest.raises(rs.InputError, match="unknown time zone"):
         rs.estimate_series(fitted, export.readings.tz_localize(None), timezone="Mars")
 

@@ -1,0 +1,336 @@
+"""Find the times, units and readings among a table's cells, from a file or a DataFrame."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Protocol, Self
+
+import numpy as np
+import pandas as pd
+
+from resest_core.api import clock, quality, units
+from resest_core.array_types import Floats, Ints
+from resest_core.errors import BadFileError, InputWarning, listing
+
+# Names of columns, as their `key`. Of several, the one that comes first here is taken.
+TIME_NAMES = ("time", "timestamp", "datetime")
+_TIMES = (
+    *(*TIME_NAMES, "sourcetimestamp", "sourcetime", "timestring", "dateandtime", "tstamp", "ts"),
+    *("eventtime", "sampletime", "timeofday", "epoch", "unix", "unixtimestamp", "utc", "local"),
+    *("zeitstempel", "uhrzeit", "zeit", "date", "datum", "day"),
+)
+DATES = _TIMES[-3:]
+_TAGS = ("tag", "tagname", "tagpath", "pitag", "point", "pointname", "meter", "varname", "nodeid")
+_LOOSE_TAGS = (
+    *("metername", "meterid", "tagid", "pointid", "name", "path", "item", "itemid", "itemname"),
+    *("variable", "signal", "channel", "sensor", "measurement", "attribute", "id"),
+)
+_VALUES = ("value", "val", "reading", "tagvalue", "tagval", "varvalue", "floatvalue", "wert")
+_UNIT_NAMES = ("unit", "units", "engunit", "engunits", "engineeringunits", "uom", "unitofmeasure")
+UNNAMED = re.compile(r"|Unnamed: \d+")  # the second is pandas' name for a column that had none
+SUMMARY = re.compile(
+    r"(?i)(grand |sub ?|daily )?(total|sum|summe|gesamt|average|avg|mean|median|min(imum)?"
+    r"|max(imum)?|count|std ?dev)s?\b|end of \w|\(\d+ rows?\b"
+)
+_TIME_NOTE = re.compile(
+    r"(?:(utc|gmt|local|epoch|unix)(?=time|date))?(.*?)(utc|gmt|local|ms|s(?:ec(?:onds)?)?)?"
+)
+_TIME_OF_DAY = re.compile(r"(?i)(?:(?:1899-12-3[01]|1900-01-01)[ t])?(\d{1,2}:\d\d.*)")
+_MOST_CELLS = 1 << 27  # times by tags: 1 GB of numbers, as the limit on a file
+
+
+class Cells(Protocol):
+    """The rows under a header."""
+
+    @property
+    def source(self) -> str: ...
+    @property
+    def header(self) -> list[str]: ...
+    def __len__(self) -> int: ...
+    def row(self, row: int) -> list[str]: ...
+    def take(self, rows: Ints) -> Self: ...
+    def error(self, row: int, problem: str) -> BadFileError: ...
+    def distinct(self, column: int) -> tuple[list[str], Ints]:
+        """A column's distinct cells as text, and which of them each row holds."""
+
+    def has_digit(self, column: int) -> bool: ...
+    def numbers(self, columns: Sequence[int], words: Counter[str] | None = None) -> Floats:
+        """(rows, columns). Status words are NaN, and are counted in `words`."""
+
+    def wall_times(self, texts: list[str], which: Ints, note: str) -> tuple[Floats, Floats]:
+        """Each row's clock reading in seconds since 1970, and its offset from UTC or NaN."""
+
+
+@lru_cache(maxsize=4096)
+def key(name: str) -> str:
+    """A name without its case, spaces and punctuation: `Hud Vl` and `HUD_VL` are the same."""
+    return re.sub(r"[\W_]+", "", name.lower())
+
+
+def time_name(name: str) -> tuple[str, str] | None:
+    """For a column of times, its plain name and what it says of them: `Time (UTC)`, `time_ms`."""
+    stem, note = units.bracketed(name)
+    if (plain := key(stem)) in _TIMES:
+        return plain, note or plain * (plain == "utc")
+    found = _TIME_NOTE.fullmatch(plain[:40])
+    if found and found[2] in _TIMES and found[2] != "day":
+        return found[2], note or found[1] or found[3] or ""
+    return None
+
+
+def is_time_of_day(text: str) -> bool:
+    return bool(_TIME_OF_DAY.fullmatch(clock.of_fraction(text)))
+
+
+def may_be_long(header: Sequence[str]) -> bool:
+    return _place(header, _TAGS + _LOOSE_TAGS) is not None and _place(header, _VALUES) is not None
+
+
+def read(cells: Cells, timezone: str | None, above: Sequence[str] = ()) -> pd.DataFrame:
+    """A numeric column for each meter or quantity, under the times in UTC as they came.
+
+    `above` is a row of units that stood above the header. Stated units are left in `attrs`.
+    """
+    when = _time_columns(cells)
+    cells, stated = _without_other_rows(cells, when, list(above))
+    note = " ".join(
+        dict.fromkeys(
+            part
+            for column in when
+            for part in ((time_name(cells.header[column]) or "  ")[1].strip(), stated[column])
+            if part
+        )
+    )
+    silenced = Counter[str]()
+    if (tag := _tag_column(cells)) is None:
+        table = _wide(cells, when, stated, seconds_of(cells, when, timezone, note), silenced)
+    else:
+        seconds = seconds_of(cells, when, timezone, note, cells.distinct(tag)[1])
+        table = _long(cells, when, tag, stated, seconds, silenced)
+    quality.warn_of_silenced(silenced, cells.source)
+    return table
+
+
+def seconds_of(
+    cells: Cells, when: list[int], timezone: str | None, note: str = "", series: Ints | None = None
+) -> Floats:
+    """UTC, from a column of times, or one of dates and one of times of day."""
+    texts, which = cells.distinct(when[-1])
+    if len(when) > 1:
+        dates, days = cells.distinct(when[0])
+        pairs, which = np.unique(days * len(texts) + which, return_inverse=True)
+        texts = [_joined(dates[pair // len(texts)], texts[pair % len(texts)]) for pair in pairs]
+    texts = [clock.spelt_out(text) for text in texts]
+    try:
+        counted = clock.from_numbers(texts, cells.source)
+    except clock.UnreadableTime as fault:
+        row = int((which == fault.place).argmax())
+        raise cells.error(row, f"the time {texts[fault.place]!r} {fault}") from None
+    wall, offset = [c[which] for c in counted] if counted else cells.wall_times(texts, which, note)
+    seconds, bare = wall - offset, np.isnan(offset)
+    if bare.any():
+        zone = clock.stated_zone(note, timezone, cells.source)
+        if not (bare.all() or zone):
+            problem = "no offset, where other times have one; set --timezone"
+            raise cells.error(int(bare.argmax()), problem)
+        groups = None if series is None else series[bare]
+        seconds[bare] = clock.wall_to_utc(wall[bare], cells.source, zone, groups)
+    return seconds
+
+
+def _joined(date: str, time: str) -> str:
+    """A spreadsheet gives a date the time 00:00, and a time of day a date of its own."""
+    date = re.sub(r"(?i)[ t](00?:00(:00(\.0+)?)?|12:00(:00)? ?am)$", "", date)
+    if re.fullmatch(r"\d{5}(\.0)?", date):
+        date = str(np.datetime64("1899-12-30") + int(date[:5]))
+    if of_day := _TIME_OF_DAY.fullmatch(time := clock.of_fraction(time)):
+        time = of_day[1]
+    return f"{clock.spelt_out(date)} {time or '?'}"
+
+
+def _place(header: Sequence[str], names: Sequence[str]) -> int | None:
+    keys = [key(units.split(name)[0] if names is _VALUES else name) for name in header]
+    return next((keys.index(name) for name in names if name in keys), None)
+
+
+def _time_columns(cells: Cells) -> list[int]:
+    """The column of times, or that of dates and that of times of day."""
+    named = {i: found for i, name in enumerate(cells.header) if (found := time_name(name))}
+    if not named:
+        if cells.header and (UNNAMED.fullmatch(cells.header[0]) or cells.header[0] == "index"):
+            return [0]
+        raise BadFileError(f"{cells.source}: no `time` column; add one, or index the table by time")
+
+    def rank(column: int) -> tuple[bool, bool, bool, int]:
+        plain, note = named[column]
+        usual = key(cells.header[column]) in TIME_NAMES
+        return not usual, plain in DATES, note == "ms", _TIMES.index(plain)
+
+    time = min(named, key=rank)
+    dates = [i for i in named if named[i][0] in DATES and i != time]
+    of_day = dates and any(map(is_time_of_day, cells.distinct(time)[0][:50]))
+    return [dates[0], time] if of_day else [time]
+
+
+def _without_other_rows(cells: Cells, when: list[int], above: list[str]) -> tuple[Cells, list[str]]:
+    """The rows of readings, and each column's unit. Other rows are those that have no time."""
+    texts, which = cells.distinct(when[0])
+    timeless = [not re.search(r"\d", t) or bool(re.match(r"(?i)[\[(]?(utc|gmt)", t)) for t in texts]
+    odd = np.array(timeless, dtype=bool) | [bool(SUMMARY.match(text)) for text in texts]
+    rows, data = np.flatnonzero(odd[which]), np.flatnonzero(~odd[which])
+    if not len(data):
+        raise cells.error(0, f"the time {texts[which[0]]!r} cannot be read, nor any other")
+    heads: dict[tuple[str, ...], int] = {tuple(above): 0} if above else {}
+    summaries = []
+    for row in rows.tolist():
+        line, time = cells.row(row), texts[which[row]]
+        labels = [time] if time else [cell for cell in line if cell][:1]
+        if row < data[0] and not any(re.fullmatch(r"[-+]?\d[-+\d., eE]*", c) for c in line):
+            heads.setdefault(tuple(line), row)
+        elif labels and SUMMARY.match(labels[0]) and (time or row > data[-1]):
+            summaries.append(labels[0])
+        elif any(line) and tuple(line) not in heads:  # joined files repeat their units
+            said = f"the time {time!r} cannot be read" if time else "it has no time"
+            raise cells.error(row, f"{said}; fix or remove the row, or write Total there")
+    if summaries:
+        message = f"{cells.source}: row {listing(map(repr, summaries))} is a summary; not used"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return cells.take(data) if len(rows) else cells, _units_among(heads, cells, when[0])
+
+
+def _units_among(heads: dict[tuple[str, ...], int], cells: Cells, time: int) -> list[str]:
+    """Rows of text under the header. Unless it is called otherwise, a lone one states units."""
+    filled = [line for line in heads if any(map(units.cleaned, line))]
+    stating = [r for r in filled if key(r[time]) in _UNIT_NAMES or any(map(units.is_known, r))]
+    stating = stating or [r for r in filled if not re.match("desc|comment", key(r[time]))][-1:]
+    if len(stating) > 1:
+        raise cells.error(heads[stating[1]], "a second row of units; keep one")
+    if others := [next(filter(None, line)) for line in filled if line not in stating]:
+        message = f"{cells.source}: row {listing(map(repr, others))} holds only text; not used"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return [units.cleaned(cell) for cell in stating[0]] if stating else [""] * len(cells.header)
+
+
+def _tag_column(cells: Cells) -> int | None:
+    """None for a table with a column for each meter, where `name` may be a meter or a remark."""
+    tag = _place(cells.header, _TAGS + _LOOSE_TAGS)
+    if tag is None or not may_be_long(cells.header):
+        return None
+    tags = cells.distinct(tag)[0]
+    if all(re.fullmatch(r"[-+\d.,e]*", text) for text in tags):
+        repeats = len(cells.distinct(_time_columns(cells)[-1])[0]) < len(cells)
+        return tag if all(map(str.isdigit, tags)) and repeats and len(tags) > 1 else None
+    several = len(tags) > 1 and all(tags)
+    return tag if key(cells.header[tag]) in _TAGS or several or cells.has_digit(tag) else None
+
+
+def _wide(
+    cells: Cells, when: list[int], stated: list[str], seconds: Floats, silenced: Counter[str]
+) -> pd.DataFrame:
+    header, source, kept, remarks = cells.header, cells.source, [], []
+    if key(header[when[-1]]) in DATES and (again := pd.Index(seconds).duplicated()).any():
+        problem = "the date repeats; give the time of day too, as 13:05 in a column named time"
+        raise cells.error(int(again.argmax()), problem)
+    for column, name in enumerate(header):
+        if column in when:
+            continue
+        if not name:
+            if any(cells.distinct(column)[0]):
+                message = f"{source}: column {column + 1} has no name; not used"
+                warnings.warn(message, InputWarning, stacklevel=2)
+        elif time_name(name) and any(":" in text for text in cells.distinct(column)[0][:50]):
+            raise BadFileError(
+                f"{source}: columns {when[-1] + 1} and {column + 1} both hold times "
+                f"({header[when[-1]]!r}, {name!r}); keep one, or export one row a reading"
+            )
+        elif cells.has_digit(column) or stated[column] or _is_void(cells, column):
+            kept.append(column)
+        else:
+            remarks.append(column)
+    for column in remarks:
+        texts = [text for text in cells.distinct(column)[0] if text]
+        also = "; to apply a quality, export one row a reading" * quality.is_quality("", texts)
+        message = f"column {header[column]} holds text and no numbers ({listing(texts, 3)})"
+        warnings.warn(f"{source}: {message}; not used{also}", InputWarning, stacklevel=2)
+    values = cells.numbers(kept, silenced)
+    if any(stated):
+        values = values / [units.base_of(stated[column])[1] for column in kept]
+    table = pd.DataFrame(values, clock.utc_index(seconds), [header[column] for column in kept])
+    if given := {header[column]: stated[column] for column in kept if stated[column]}:
+        table.attrs[units.STATED] = given
+    return table
+
+
+def _is_void(cells: Cells, column: int) -> bool:
+    texts = {text.lower() for text in cells.distinct(column)[0]}
+    return texts <= set(quality.BLANKS) or any(re.fullmatch("[+-]?inf(inity)?", t) for t in texts)
+
+
+def _long(
+    cells: Cells, when: list[int], tag: int, stated: list[str], seconds: Floats, lost: Counter[str]
+) -> pd.DataFrame:
+    header, source = cells.header, cells.source
+    value, unit = _place(header, _VALUES) or 0, _place(header, _UNIT_NAMES)
+    rest = {c: cells.distinct(c) for c in range(len(header)) if c not in (*when, tag, value, unit)}
+    marks = [c for c, (texts, _) in rest.items() if quality.is_quality(key(header[c]), texts)]
+    if unused := [header[c] for c in rest if c not in marks and header[c] and any(rest[c][0])]:
+        message = f"{source}: one row a reading; column {listing(unused)} is not used"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    good, why = quality.usable([(header[c], *rest[c]) for c in marks], len(cells), source)
+    lost.update(why)
+    values = np.full(len(cells), np.nan)
+    values[good] = cells.take(np.flatnonzero(good)).numbers([value], lost)[:, 0]
+
+    texts, which = cells.distinct(tag)
+    names, places = np.unique(np.array(texts, dtype=object), return_inverse=True)
+    tags, which = names.tolist(), places[which]
+    if not tags[0]:
+        raise cells.error(int((which == 0).argmax()), f"column {header[tag]!r} is empty; fill it")
+    spellings, spelt = ([""], np.zeros_like(which)) if unit is None else cells.distinct(unit)
+    usual = stated[value] or units.split(header[value])[1]
+    spellings = [units.cleaned(text) or usual for text in spellings]
+    given: dict[str, set[str]] = {}
+    for pair in np.unique((which * len(spellings) + spelt)[~np.isnan(values)]).tolist():
+        given.setdefault(tags[pair // len(spellings)], set()).add(spellings[pair % len(spellings)])
+    values /= np.array([units.base_of(text)[1] for text in spellings])[spelt]
+
+    # WinCC logs its own stops and starts as tags, such as $RT_OFF$.
+    real = np.array([not re.fullmatch(r"\$RT_\w+\$", name) for name in tags])
+    if not (rows := real[which]).any():
+        raise BadFileError(f"{source}: no readings; export it again")
+    which = (np.cumsum(real) - 1)[which[rows]]
+    table = _pivoted(source, names[real].tolist(), which, seconds[rows], values[rows])
+    agreed = {name: units.agreed(name, some, source) for name, some in given.items()}
+    table.attrs[units.STATED] = {name: text for name, text in agreed.items() if text}
+    return table
+
+
+def _pivoted(
+    source: str, tags: list[str], which: Ints, seconds: Floats, values: Floats
+) -> pd.DataFrame:
+    times, row = np.unique(clock.in_scans(seconds, which, source), return_inverse=True)
+    readings = pd.Series(values, row * len(tags) + which)
+    replaced = readings.index.duplicated(keep="last")
+    last = readings[~replaced]
+    apart = "the tags have times of their own"
+    fix = "export values sampled at common times"
+    if len(times) * len(tags) > _MOST_CELLS:
+        size = f"{len(times)} snapshots of {len(tags)} tags is too large a table"
+        raise BadFileError(f"{source}: {size}; split the file or, if {apart}, {fix}")
+    if len(tags) > 1 and len(last) <= len(times) * len(tags) / 2:
+        share = f"a snapshot holds {len(last) / len(times):.1f} of {len(tags)} on average"
+        warnings.warn(f"{source}: {apart}, so {share}; {fix}", InputWarning, stacklevel=2)
+    table = np.full(len(times) * len(tags), np.nan)
+    table[last.index] = last
+    if replaced.any():
+        first = int(replaced.argmax())
+        said = (
+            f"{source}: {replaced.sum()} rows repeat a tag and a time, the first "
+            f"{tags[which[first]]} at {clock.utc_index(seconds[[first]])[0]}"
+        )
+        if (np.abs(values - table[readings.index]) > 0).sum() > len(last) / 2:
+            raise BadFileError(f"{said}, with other values; give each meter a tag, and whole times")
+        warnings.warn(f"{said}; the later rows stand", InputWarning, stacklevel=2)
+    return pd.DataFrame(table.reshape(len(times), -1), clock.utc_index(times), tags)
