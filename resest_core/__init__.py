@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from resest_core.api.live.monitor import Monitor
     from resest_core.api.on_net import estimate
     from resest_core.api.results import Estimates
     from resest_core.api.series import estimate_series, fit_prior, predict_readings
@@ -26,6 +27,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "ModelMismatchError",
+    "Monitor",
     "Prior",
     "UnobservableError",
     "estimate",
@@ -41,6 +43,7 @@ _HOMES = {
     "InputError": "errors",
     "InputWarning": "errors",
     "ModelMismatchError": "errors",
+    "Monitor": "api.live.monitor",
     "Prior": "priors.base",
     "UnobservableError": "errors",
     "estimate": "api.on_net",

@@ -57,7 +57,7 @@ def test_released_parameters_stay(name):
 
 def test_nothing_is_exported_without_a_promise():
     errors = {"InputError", "BadFileError", "ModelMismatchError", "UnobservableError"}
-    classes = errors | {"InputWarning", "Prior", "Estimates"}
+    classes = errors | {"InputWarning", "Prior", "Estimates", "Monitor"}
     assert {*resest_core.__all__, *resest.flows.__all__} == set(PROMISED) | classes
 
 

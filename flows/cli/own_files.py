@@ -15,9 +15,10 @@ from resest.flows.runtime.console import err, out
 from resest.tasks.readers.user_files import read_meters, read_switching, read_timed, write_csv
 from resest.tasks.workspace import options
 from resest_core.api import clock
+from resest_core.api.no_history import estimate_without_history, method_without_history
 from resest_core.api.results import Estimates
 from resest_core.api.series import estimate_table, fit_model
-from resest_core.errors import InputWarning, listing
+from resest_core.errors import InputError, InputWarning, listing
 from resest_core.estimators import estimator_named
 from resest_core.estimators.base import EstimatorOptions, Status
 from resest_core.grid.grid import Grid
@@ -28,13 +29,10 @@ from resest_core.priors.training import PriorOptions
 
 
 def fit(given: Namespace) -> int:
-    from resest.tasks.readers.grid_file import load_grid  # only fitting needs pandapower
-
     settings, folder = load_settings(given.config), out_folder(given.out)
-    with _warnings_printed():
-        grid = load_grid(given.grid)
-        model = MeasurementModel(grid, read_meters(Path(given.meters), grid))
-        readings, auxiliary, switching = _tables(given, settings.readings, grid)
+    with warnings_printed():
+        model = _model(given)
+        readings, auxiliary, switching = _tables(given, settings.readings, model.grid)
         timezone = given.timezone or settings.readings.timezone
         prior_options = options(PriorOptions, settings.prior)
         trained = fit_model(
@@ -43,7 +41,7 @@ def fit(given: Namespace) -> int:
     save_prior(trained.prior, folder)
     out.print(
         f"Fitted on {trained.snapshots} snapshots of {len(model.meters)} meters at "
-        f"{len(grid.buses)} buses, with {len(trained.prior.columns)} auxiliary columns.\n"
+        f"{len(model.grid.buses)} buses, with {len(trained.prior.columns)} auxiliary columns.\n"
         f"Checked: {trained.verdict}.\nSaved in {folder}"
     )
     return 0
@@ -51,21 +49,23 @@ def fit(given: Namespace) -> int:
 
 def estimate(given: Namespace) -> int:
     settings, folder = load_settings(given.config), out_folder(given.out)
-    estimator_named(given.estimator)
-    with _warnings_printed():
-        prior = load_prior(given.model)
-        readings, auxiliary, switching = _tables(given, settings.readings, prior.model.grid)
+    _check_model_or_grid(given)
+    method = (estimator_named if given.model else method_without_history)(given.estimator)
+    with warnings_printed():
+        prior = load_prior(given.model) if given.model else None
+        model = prior.model if prior else _model(given)
+        readings, auxiliary, switching = _tables(given, settings.readings, model.grid)
         chosen = options(EstimatorOptions, settings.estimation)
         chosen = replace(chosen, events=given.events or chosen.events)
-        found = estimate_table(
-            prior, readings, auxiliary, given.estimator, chosen, given.readings, switching
-        )
+        asked = readings, auxiliary, given.estimator, chosen, given.readings, switching
+        found = estimate_table(prior, *asked) if prior else estimate_without_history(model, *asked)
+    around = ", on a wide prior around the base case" if method.uses_prior and not prior else ""
     for name in ("states", "detections", "alarms", "events"):
         write_csv(folder / f"{name}.csv", getattr(found, name))
     statuses = found.alarms.status.value_counts()
     flags = found.detections.meter[found.detections.flagged].value_counts()
     out.print(
-        f"Estimated {len(found.alarms)} snapshots with {given.estimator}: "
+        f"Estimated {len(found.alarms)} snapshots with {given.estimator}{around}: "
         f"{listing(f'{count} {status}' for status, count in statuses.items())}.\n"
         f"Alarms: {found.alarms.alarm.sum()}. Flagged readings: {flags.sum()}"
         + (f", most often {listing(flags.index[:5])}." if len(flags) else ".")
@@ -77,6 +77,26 @@ def estimate(given: Namespace) -> int:
         fix = "; --estimator bayes copes with more" if helps else ""
         err.print(f"failed: {statuses[failed].sum()} snapshots are {' or '.join(failed)}{fix}")
     return 1 if failed else 0
+
+
+def _check_model_or_grid(given: Namespace) -> None:
+    if given.model and (given.grid or given.meters):
+        raise InputError(
+            "--model holds its own grid and meters; leave out --grid and --meters, or leave out "
+            "--model to estimate with no history"
+        )
+    if not given.model and not (given.grid and given.meters):
+        raise InputError(
+            "give --model, a folder that `resest fit` wrote; or, with no history, both --grid and "
+            "--meters"
+        )
+
+
+def _model(given: Namespace) -> MeasurementModel:
+    from resest.tasks.readers.grid_file import load_grid  # a saved prior needs no pandapower
+
+    grid = load_grid(given.grid)
+    return MeasurementModel(grid, read_meters(Path(given.meters), grid))
 
 
 def _what_happened(found: Estimates) -> str:
@@ -109,7 +129,7 @@ def _tables(
 
 
 @contextmanager
-def _warnings_printed() -> Iterator[None]:
+def warnings_printed() -> Iterator[None]:
     with warnings.catch_warnings(record=True, action="always", category=InputWarning) as caught:
         try:
             yield

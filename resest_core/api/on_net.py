@@ -1,5 +1,7 @@
 """Estimate on a pandapower network, in the manner of pandapower's own `estimate`."""
 
+import hashlib
+import pickle
 from dataclasses import replace
 from typing import Any
 
@@ -7,28 +9,41 @@ import numpy as np
 import pandas as pd
 
 from resest_core.api import tables
-from resest_core.api.options import checked_options
+from resest_core.api.no_history import (
+    as_shunts_are_read,
+    method_without_history,
+    predictions_without_history,
+)
+from resest_core.api.options import checked_options, checked_prior
 from resest_core.api.results import events_table, warn_of_switching, warn_of_unobserved
 from resest_core.api.series import predictions_at
-from resest_core.array_types import Ints
-from resest_core.errors import InputError, ModelMismatchError, UnobservableError, listing
+from resest_core.array_types import Floats, Ints
+from resest_core.errors import (
+    BadFileError,
+    InputError,
+    ModelMismatchError,
+    UnobservableError,
+    listing,
+)
 from resest_core.estimators import estimator_named
 from resest_core.estimators.base import EstimatorOptions, Status
 from resest_core.estimators.batch import EstimateBatch
-from resest_core.estimators.switched import estimate_on
+from resest_core.estimators.switched import TopologyEstimator
 from resest_core.grid.from_pandapower import compile_grid
 from resest_core.grid.grid import SIDES, Grid
 from resest_core.grid.switching import Changes
-from resest_core.identification.history import seconds_of
 from resest_core.measurement.meters import Meters, cell_number, cell_text, parse_meters
+from resest_core.measurement.model import MeasurementModel
 from resest_core.measurement.observability import buses_of
 from resest_core.measurement.topology import Topology
 from resest_core.priors.base import Prior
 
+_last_compiled: dict[bytes, Grid] = {}
+
 
 def estimate(
     net: Any,
-    prior: Prior,
+    prior: Prior | None,
     time: Any,
     auxiliary: pd.DataFrame | None = None,
     *,
@@ -40,16 +55,23 @@ def estimate(
 ) -> pd.DataFrame:
     """Estimate one snapshot from `net.measurement`, on `net` as it is switched.
 
-    Fills ``net.res_bus_est``, ``net.res_line_est`` and ``net.res_trafo_est``.
+    Fills ``net.res_bus_est``, and the flows in ``res_line_est``, ``res_trafo_est``,
+    ``res_trafo3w_est`` and ``res_impedance_est``. ``net.res_bus_est_quality`` has each bus's
+    ``status``, ``vm_std_pu`` and ``va_std_degree``.
+
+    Each call stands alone, so the alarm test that looks back half an hour is off, and a `net` that
+    has changed costs a power flow. For a stream of snapshots, use `Monitor`.
 
     Parameters
     ----------
     net : pandapower.pandapowerNet
-        The prior's network, in any topology and with any taps. Each measurement is matched to one
-        of the prior's meters by what it measures and where, and a meter with none is silent. A
-        ``trusted`` column overrides the meter list wherever it is not empty.
-    prior : Prior
-        From `fit_prior` or `load_prior`.
+        With no prior, any network whose power flow converges. With one, the prior's network, in
+        any topology and with any taps; each measurement is then matched to one of the prior's
+        meters by what it measures and where, and a meter with none is silent. A ``trusted`` column
+        overrides the meter list wherever it is not empty.
+    prior : Prior or None
+        From `fit_prior` or `load_prior`. With None, ``bayes`` uses a wide prior around the power
+        flow of `net`, and ``rwl1-prior`` and ``prior-only`` are refused.
     time : str or datetime
         When the measurements were taken.
     auxiliary : pandas.DataFrame, optional
@@ -70,8 +92,9 @@ def estimate(
     -------
     pandas.DataFrame
         The flagged rows of ``net.measurement``, with a ``score``. Its ``attrs`` hold the
-        ``status``, the ``alarm``, the alarm's ``cause``, and the ``events``: a list with a
-        dictionary for each row of `Estimates.events`.
+        ``status``, the ``alarm``, the alarm's ``cause``, the ``events``: a list with a
+        dictionary for each row of `Estimates.events`, and the ``prior`` that was used: its kind,
+        ``"base-case"``, or empty.
 
     Raises
     ------
@@ -82,12 +105,14 @@ def estimate(
     ModelMismatchError
         If `net` is another network than the prior's, or has a meter that the prior lacks.
     InputError
-        If `net` has no measurement or no power flow, or an option is not valid.
+        If `net` has no measurement or no power flow, an option is not valid, or the estimator
+        needs a prior that was learnt.
 
     Warns
     -----
     InputWarning
-        Of buses that the prior carries, and of unsupplied buses, whose results are NaN.
+        Of buses that the prior carries, of unsupplied buses, whose results are NaN, and of what
+        is assumed for lack of a history.
 
     Examples
     --------
@@ -104,22 +129,39 @@ def estimate(
     [('outage', 2)]
     >>> bool((now.res_bus_est.vm_pu - now.res_bus.vm_pu).abs().max() < 0.001)
     True
+
+    With no history:
+
+    >>> rs.estimate(now, None, "2024-03-11T12:00Z").attrs["prior"]
+    'base-case'
     """
-    method, options = estimator_named(estimator), checked_options(false_alarm_rate, tau, events)
-    grid, given = _same_network(compile_grid(net), prior.model.grid), net.measurement
+    method = method_without_history(estimator) if prior is None else estimator_named(estimator)
+    options = checked_options(false_alarm_rate, tau, events)
+    grid, given = _compiled(net), net.measurement
+    if prior is not None:
+        grid = _same_network(grid, checked_prior(prior).model.grid)
     if given.empty:
         raise InputError("net.measurement is empty; add to it with pandapower.create_measurement")
-    meters, which = _meters(net, grid, prior.model.meters)
-    values = np.full((1, len(meters)), np.nan)
-    values[0, which] = given.value.to_numpy(float)
-    topology = Topology(prior.model, Changes(), grid.buses, grid, meters)
-
+    measured, read = _measured(net, grid)
     times = tables.timed(pd.DataFrame({"time": [time]}), "time", timezone).index
-    known = pd.DataFrame()
-    if method.uses_prior and auxiliary is not None:
-        known = tables.timed(auxiliary, "auxiliary", timezone)
-    predictions = predictions_at(prior, known, times) if method.uses_prior else [None]
-    results = estimate_on(topology, method, options, values, predictions, seconds_of(times))
+    if prior is None:
+        values, which = read[None], np.arange(len(read))
+        model = MeasurementModel(grid, measured, strict=False)
+        model = as_shunts_are_read(model, values, times, None)
+        topology = Topology(model, Changes(), grid.buses, grid)
+        predictions = predictions_without_history(model, method, 1, auxiliary is not None)
+    else:
+        meters, which = _priors_meters(given, measured, prior.model.meters)
+        values = np.full((1, len(meters)), np.nan)
+        values[0, which] = read
+        topology, predictions = Topology(prior.model, Changes(), grid.buses, grid, meters), [None]
+        if method.uses_prior:
+            known = pd.DataFrame()
+            if auxiliary is not None:
+                known = tables.timed(auxiliary, "auxiliary", timezone)
+            predictions = [*predictions_at(prior, known, times)]
+    seconds = times.as_unit("s").asi8
+    results = TopologyEstimator(topology, method, options).run(values, predictions, seconds)
     if results is None:
         raise UnobservableError("every meter is on an element that is out of service or unsupplied")
     if results.status[0] == Status.UNOBSERVABLE:
@@ -140,8 +182,28 @@ def estimate(
         "cause": str(results.cause[0]),
         # pandas compares attrs when it joins tables, which fails if they hold a table themselves.
         "events": events_table(results, times).to_dict("records"),
+        "prior": ("base-case" if prior is None else prior.kind) if method.uses_prior else "",
     }
     return flagged
+
+
+def _compiled(net: Any) -> Grid:
+    """The last grid serves again if nothing but measurements and results differs in `net`."""
+    try:
+        parts = {
+            name: part
+            for name, part in net.items()
+            if not name.startswith(("_", "res_", "measurement"))
+        }
+        # A pickle holds every cell and object exactly. It is only hashed, and never loaded.
+        key = hashlib.sha256(pickle.dumps((type(net), parts))).digest()
+    except Exception:  # it is no network, or holds an object that cannot be written down
+        return compile_grid(net)
+    if (grid := _last_compiled.get(key)) is None:
+        grid = compile_grid(net)
+        _last_compiled.clear()
+        _last_compiled[key] = grid
+    return grid
 
 
 def _same_network(grid: Grid, fitted: Grid) -> Grid:
@@ -167,14 +229,24 @@ def _same_network(grid: Grid, fitted: Grid) -> Grid:
     return replace(grid, dead=np.array([*grid.dead, *sorted(deleted)], dtype=str))
 
 
-def _meters(net: Any, grid: Grid, fitted: Meters) -> tuple[Meters, Ints]:
-    """The prior's meters, as `net.measurement` describes them; and each measurement's meter."""
+def _measured(net: Any, grid: Grid) -> tuple[Meters, Floats]:
+    """A meter for each row of `net.measurement`, and its reading."""
     given = net.measurement
     table = given.assign(
-        meter=[f"{name} ({row})" for row, name in given.name.items()],
+        meter=[f"{cell_text(name) or 'measurement'} ({row})" for row, name in given.name.items()],
         side=[_side(net, row) for row in given.itertuples()],
     )
-    measured = parse_meters(table, grid, "net.measurement")
+    values = pd.to_numeric(given.value, errors="coerce")
+    if len(bad := given.value[values.isna() & given.value.notna()]):
+        raise BadFileError(
+            f"net.measurement, row {bad.index[0]}: the value {bad.iloc[0]!r} is not a number; fix "
+            "it, or set it to NaN"
+        )
+    return parse_meters(table, grid, "net.measurement"), values.to_numpy(float, na_value=np.nan)
+
+
+def _priors_meters(given: pd.DataFrame, measured: Meters, fitted: Meters) -> tuple[Meters, Ints]:
+    """The prior's meters, as `net.measurement` describes them; and each measurement's meter."""
     which = _match(measured, fitted)
     std_dev, trusted = fitted.std_dev.copy(), np.full(len(fitted), fitted.trusted)
     std_dev[which] = measured.std_dev
@@ -221,12 +293,24 @@ def _fill_results(net: Any, grid: Grid, results: EstimateBatch) -> None:
     columns |= {"p_mw": power.real, "q_mvar": power.imag}
     net["res_bus_est"] = pd.DataFrame(columns, grid.buses).reindex(net.bus.index)
 
-    flows = pd.Series(grid.end_power(voltage) * grid.base_mva, grid.end_name)
+    by_bus = results.by_bus()
+    quality = {name: by_bus[name] for name in ("status", "vm_std_pu", "va_std_degree")}
+    net["res_bus_est_quality"] = (
+        pd.DataFrame(quality, grid.buses)
+        .reindex(net.bus.index)
+        .fillna({"status": str(Status.UNSUPPLIED)})
+    )
+
+    ends = {name: end for end, name in enumerate(grid.end_name.tolist())}
+    mva = grid.end_power(voltage) * grid.base_mva
+    ka = np.abs(mva) / (np.sqrt(3) * np.abs(voltage) * grid.node_kv)[grid.end_node]
+    mva, ka = np.append(mva, 0), np.append(ka, 0)  # for the ends that are dead
     for table, sides in SIDES.items():
-        columns = {}
-        for side in sides:
-            flow = flows.reindex(
-                [f"{table} {i} {side}" for i in net[table].index], fill_value=0
-            ).to_numpy(complex)
-            columns |= {f"p_{side}_mw": flow.real, f"q_{side}_mvar": flow.imag}
-        net[f"res_{table}_est"] = pd.DataFrame(columns, net[table].index)
+        index = net[table].index
+        at = {side: [ends.get(f"{table} {i} {side}", -1) for i in index] for side in sides}
+        columns, lost = {}, np.sum([mva[end] for end in at.values()], axis=0)
+        for side, end in at.items():
+            columns |= {f"p_{side}_mw": mva[end].real, f"q_{side}_mvar": mva[end].imag}
+        columns |= {"pl_mw": lost.real, "ql_mvar": lost.imag}
+        columns |= {f"i_{side}_ka": ka[end] for side, end in at.items()}
+        net[f"res_{table}_est"] = pd.DataFrame(columns, index)

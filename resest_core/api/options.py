@@ -1,9 +1,10 @@
-"""Check the estimator's options that a caller may set."""
+"""Check the prior and the estimator's options that a caller gives."""
 
 from numbers import Real
 
 from resest_core.errors import InputError
 from resest_core.estimators.base import EstimatorOptions
+from resest_core.priors.base import Prior
 
 
 def checked_options(false_alarm_rate: float, tau: float, events: str) -> EstimatorOptions:
@@ -13,3 +14,12 @@ def checked_options(false_alarm_rate: float, tau: float, events: str) -> Estimat
     if not (isinstance(events, str) and events in ("believe", "doubt")):
         raise InputError(f"events is {events!r}; give 'believe' or 'doubt'")
     return EstimatorOptions(tau=float(tau), false_alarm_rate=float(false_alarm_rate), events=events)
+
+
+def checked_prior(prior: object) -> Prior:
+    if not isinstance(prior, Prior):
+        raise InputError(
+            f"prior is {type(prior).__name__}; give what fit_prior or load_prior returns. With no "
+            "history, use estimate(net, None, time)"
+        )
+    return prior

@@ -1,19 +1,23 @@
 """Fit a prior and estimate with it, on pandas tables."""
 
 import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from resest_core.api import clock, tables
+from resest_core.api.live.standing import Auxiliary
 from resest_core.api.options import checked_options
 from resest_core.api.results import Estimates, as_tables, warn_of_switching, warn_of_unobserved
 from resest_core.api.switching import parse_switching
+from resest_core.array_types import Floats
 from resest_core.errors import InputError, InputWarning, listing
 from resest_core.estimators import estimator_named
 from resest_core.estimators.base import EstimatorOptions
-from resest_core.estimators.switched import SwitchedBatch, estimate_switched
+from resest_core.estimators.switched import SwitchedBatch, SwitchedEstimator
 from resest_core.grid.switching import Switching
 from resest_core.identification.screening import raise_if_serious
 from resest_core.identification.switched import switched_history
@@ -270,30 +274,35 @@ def estimate_table(
     predictions = (
         predictions_at(prior, auxiliary, times) if method.uses_prior else [None] * len(times)
     )
-    seconds = times.as_unit("us").asi8 / 1e6
-    results = estimate_switched(model, method, options, values, predictions, seconds, switching)
+    running = SwitchedEstimator(model, method, options)
+    return estimate_rows(running, values, predictions, times, switching)
+
+
+def estimate_rows(
+    estimator: SwitchedEstimator,
+    values: Floats,
+    predictions: Sequence[PriorPrediction | None],
+    times: pd.DatetimeIndex,
+    switching: Switching | None,
+) -> Estimates:
+    results = estimator.run(values, predictions, times.as_unit("us").asi8 / 1e6, switching)
+    found = as_tables(results, times)
     if isinstance(results, SwitchedBatch):
         warn_of_switching([(period.topology, len(period.rows)) for period in results.periods])
+        buses, meters = results.listed()
+        found = replace(
+            found,
+            states=found.states[buses].reset_index(drop=True),
+            detections=found.detections[meters].reset_index(drop=True),
+        )
     warn_of_unobserved(results)
-    return as_tables(results, times)
+    return found
 
 
 def predictions_at(
     prior: Prior, auxiliary: pd.DataFrame, times: pd.DatetimeIndex
 ) -> list[PriorPrediction]:
-    fitted = {name.lower(): name for name in prior.columns}
-    auxiliary = auxiliary.rename(
-        columns=lambda name: name if name in prior.columns else fitted.get(name.lower(), name)
-    )
-    known = tables.as_of(auxiliary, times).reindex(columns=prior.columns)
-    if (gaps := known.isna()).any(axis=None):
-        warnings.warn(
-            f"auxiliary column {listing(known.columns[gaps.any()])}: no recent value at "
-            f"{gaps.any(axis=1).sum()} of {len(times)} times; the prior does without, and is wider",
-            InputWarning,
-            stacklevel=3,
-        )
-    return prior.predict(known)
+    return prior.predict(Auxiliary.empty(prior.columns).with_table(auxiliary).at(times))
 
 
 def _auxiliary(table: pd.DataFrame | None, timezone: str | None) -> pd.DataFrame:

@@ -10,11 +10,14 @@ from resest_core.array_types import Arrays, Bools, Floats, Ints
 from resest_core.estimators.base import Estimator, EstimatorOptions, Status
 from resest_core.estimators.batch import EstimateBatch
 from resest_core.estimators.reported_events import reported_events
-from resest_core.grid.switching import Switching
+from resest_core.grid.switching import Changes, Switching
 from resest_core.measurement.model import MeasurementModel
 from resest_core.measurement.topology import Topology, topologies
-from resest_core.priors.prediction import PriorPrediction
+from resest_core.priors.alarm_statistics import MEMORY_SECONDS
+from resest_core.priors.prediction import PriorCovariance, PriorPrediction
 from resest_core.priors.switched import switched_predictions
+
+_KEPT = 4  # topologies whose estimators stay set up after their memory has lapsed; a round choice
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,17 @@ class SwitchedBatch(EstimateBatch):
             live=np.any([self.live, *live], axis=0),
         )
 
+    def listed(self) -> tuple[Bools, Bools]:
+        """Of the rows by bus and by meter `with_all_energised`, those that are alive on the
+        reference grid or at their own time. So no interval's rows depend on another's topology."""
+        whole, size = self.with_all_energised(), len(self.status)
+        buses = np.tile(np.isin(whole.buses, self.model.grid.buses), (size, 1))
+        meters = np.tile(self.model.live, (size, 1))
+        for period in self.periods:
+            buses[period.rows] |= np.isin(whole.buses, period.topology.supplied)
+            meters[period.rows] |= period.results.model.live if period.results else False
+        return buses.ravel(), meters[:, whole.live].ravel()
+
     def by_bus(self) -> Arrays:
         shape = len(self.status), len(self.buses)
         columns: Arrays = {name: np.full(shape, np.nan) for name in ("vm_pu", "va_degree")}
@@ -73,6 +87,84 @@ class SwitchedBatch(EstimateBatch):
         }
 
 
+class TopologyEstimator:
+    """An estimator on one topology, which remembers from one `run` to the next."""
+
+    def __init__(
+        self, topology: Topology, method: type[Estimator], options: EstimatorOptions
+    ) -> None:
+        self.topology, self.last = topology, -np.inf
+        self._estimator = method(topology.model, options) if topology.model else None
+        self._reported = reported_events(topology)
+        self._carried: dict[PriorCovariance, PriorCovariance] = {}
+
+    def run(
+        self, readings: Floats, predictions: Sequence[Any], seconds: Floats | Ints
+    ) -> EstimateBatch | None:
+        """Results on the topology's own model. Its reported events come first among the events."""
+        if (estimator := self._estimator) is None:
+            return None
+        model = estimator.model
+        if estimator.uses_prior and model is not self.topology.reference:
+            predictions = self._carry(model, predictions)
+        whole_seconds = np.floor(seconds).astype(np.int64)
+        found = estimator.run(model.to_channels(readings), predictions, whole_seconds)
+        results, self.last = EstimateBatch.of(model, found), whole_seconds[-1]
+        return replace(results, events=[self._reported + events for events in results.events])
+
+    def _carry(
+        self, model: MeasurementModel, predictions: Sequence[PriorPrediction]
+    ) -> list[PriorPrediction]:
+        """The last run's covariances serve again, since their factors are costly to find."""
+        carried = switched_predictions(self.topology.reference, model, predictions)
+        pairs = list(zip(predictions, carried, strict=True))
+        self._carried = {
+            old.errors: self._carried.get(old.errors, new.errors) for old, new in pairs
+        }
+        return [replace(new, errors=self._carried[old.errors]) for old, new in pairs]
+
+
+class SwitchedEstimator:
+    """An estimator for each topology. A series gives the same results in one `run` as in many."""
+
+    def __init__(
+        self, model: MeasurementModel, method: type[Estimator], options: EstimatorOptions
+    ) -> None:
+        self.model, self.method, self.options = model, method, options
+        self._estimators: dict[Changes, TopologyEstimator] = {}  # the latest in use comes last
+
+    def run(
+        self,
+        readings: Floats,
+        predictions: Sequence[PriorPrediction | None],
+        seconds: Floats | Ints,
+        switching: Switching | None,
+    ) -> EstimateBatch:
+        """Estimate from (intervals, meters) `readings`, in the meters' units.
+
+        `predictions` are the prior's on `model`, the reference. The result is a `SwitchedBatch` if
+        some interval has another topology.
+        """
+        periods = []
+        for topology, rows in topologies(self.model, switching, seconds):
+            estimator = self._on(topology, np.floor(seconds[-1]))
+            given = [predictions[row] for row in rows]
+            results = estimator.run(readings[rows], given, seconds[rows])
+            if results and len(rows) == len(seconds) and not topology.changes:
+                return results
+            periods.append(Period(estimator.topology, rows, results))
+        return _together(self.model, periods, len(seconds))
+
+    def _on(self, topology: Topology, now: float) -> TopologyEstimator:
+        kept = self._estimators
+        found = kept.pop(topology.changes, None)
+        for changes in list(kept)[:-_KEPT]:
+            if now - kept[changes].last > MEMORY_SECONDS:
+                del kept[changes]
+        kept[topology.changes] = found or TopologyEstimator(topology, self.method, self.options)
+        return kept[topology.changes]
+
+
 def estimate_switched(
     model: MeasurementModel,
     method: type[Estimator],
@@ -82,38 +174,8 @@ def estimate_switched(
     seconds: Floats | Ints,
     switching: Switching | None,
 ) -> EstimateBatch:
-    """Estimate from (intervals, meters) `readings`, in the meters' units.
-
-    `predictions` are the prior's on `model`, the reference. The result is a `SwitchedBatch` if
-    some interval has another topology.
-    """
-    periods = []
-    for topology, rows in topologies(model, switching, seconds):
-        given = [predictions[row] for row in rows]
-        results = estimate_on(topology, method, options, readings[rows], given, seconds[rows])
-        if results and len(rows) == len(seconds) and not topology.changes:
-            return results
-        periods.append(Period(topology, rows, results))
-    return _together(model, periods, len(seconds))
-
-
-def estimate_on(
-    topology: Topology,
-    method: type[Estimator],
-    options: EstimatorOptions,
-    readings: Floats,
-    predictions: Sequence[Any],
-    seconds: Floats | Ints,
-) -> EstimateBatch | None:
-    """Results on the topology's own model. Its reported events come first among the events."""
-    if (model := topology.model) is None:
-        return None
-    if method.uses_prior and model is not topology.reference:
-        predictions = switched_predictions(topology.reference, model, predictions)
-    whole_seconds = np.floor(seconds).astype(np.int64)
-    found = method(model, options).run(model.to_channels(readings), predictions, whole_seconds)
-    results, reported = EstimateBatch.of(model, found), reported_events(topology)
-    return replace(results, events=[reported + events for events in results.events])
+    """One `SwitchedEstimator.run`, with no memory of another."""
+    return SwitchedEstimator(model, method, options).run(readings, predictions, seconds, switching)
 
 
 def _together(model: MeasurementModel, periods: list[Period], size: int) -> SwitchedBatch:

@@ -89,6 +89,6 @@ def switching(changes, time=NOW):
 
 def estimated(found):
     """(times, buses), with a column for every bus of the network."""
-    table = found.states.assign(voltage=voltages(found.states))
-    table = table.pivot(index="time", columns="bus", values="voltage")
-    return table.reindex(columns=_network().bus.index).to_numpy()
+    table = found.states.pivot(index="time", columns="bus", values=["vm_pu", "va_degree"])
+    voltage = table.vm_pu * np.exp(1j * np.radians(table.va_degree))
+    return voltage.reindex(columns=_network().bus.index).to_numpy()
