@@ -138,7 +138,7 @@ def stated_zone(note: str, timezone: str | None, source: str) -> str | tzinfo | 
 
 def spelt_out(text: str) -> str:
     """20180201 and 201802011305 with their punctuation. Any other text stays as it is."""
-    if not (found := _COMPACT.fullmatch(text)):
+    if not (text[:8].isdigit() and (found := _COMPACT.fullmatch(text))):
         return text
     time = f" {found[4]}:{found[5]}:{found[6] or '00'}{found[7]}" if found[4] else found[8] or ""
     return f"{found[1]}-{found[2]}-{found[3]}{time}"

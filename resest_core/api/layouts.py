@@ -28,11 +28,11 @@ _LOOSE_TAGS = (
     *("variable", "signal", "channel", "sensor", "measurement", "attribute", "id"),
 )
 _VALUES = ("value", "val", "reading", "tagvalue", "tagval", "varvalue", "floatvalue", "wert")
-_UNIT_NAMES = ("unit", "units", "engunit", "engunits", "engineeringunits", "uom", "unitofmeasure")
+UNIT_NAMES = ("unit", "units", "engunit", "engunits", "engineeringunits", "uom", "unitofmeasure")
 UNNAMED = re.compile(r"|Unnamed: \d+")  # the second is pandas' name for a column that had none
 SUMMARY = re.compile(
-    r"(?i)(grand |sub ?|daily )?(total|sum|summe|gesamt|average|avg|mean|median|min(imum)?"
-    r"|max(imum)?|count|std ?dev)s?\b|end of \w|\(\d+ rows?\b"
+    r"(?i).{1,99} total$|(grand |sub ?|daily )?(total|sum|summe|gesamt|average|avg|mean|median"
+    r"|min(imum)?|max(imum)?|count|std ?dev)s?\b|end of \w|\(\d+ rows?\b"
 )
 _TIME_NOTE = re.compile(
     r"(?:(utc|gmt|local|epoch|unix)(?=time|date))?(.*?)(utc|gmt|local|ms|s(?:ec(?:onds)?)?)?"
@@ -109,6 +109,9 @@ def read(cells: Cells, timezone: str | None, above: Sequence[str] = ()) -> pd.Da
     else:
         seconds = seconds_of(cells, when, timezone, note, cells.distinct(tag)[1])
         table = _long(cells, when, tag, stated, seconds, silenced)
+    if astray := [word for word in silenced if len(word) > 3 and units.is_known(word[1:-1])]:
+        fix = "put units in a row under the header, with no time"
+        raise BadFileError(f"{cells.source}: the unit {astray[0]} stands among the readings; {fix}")
     quality.warn_of_silenced(silenced, cells.source)
     return table
 
@@ -122,7 +125,8 @@ def seconds_of(
         dates, days = cells.distinct(when[0])
         pairs, which = np.unique(days * len(texts) + which, return_inverse=True)
         texts = [_joined(dates[pair // len(texts)], texts[pair % len(texts)]) for pair in pairs]
-    texts = [clock.spelt_out(text) for text in texts]
+    if texts[0][:8].isdigit():
+        texts = [clock.spelt_out(text) for text in texts]
     try:
         counted = clock.from_numbers(texts, cells.source)
     except clock.UnreadableTime as fault:
@@ -177,8 +181,7 @@ def _time_columns(cells: Cells) -> list[int]:
 def _without_other_rows(cells: Cells, when: list[int], above: list[str]) -> tuple[Cells, list[str]]:
     """The rows of readings, and each column's unit. Other rows are those that have no time."""
     texts, which = cells.distinct(when[0])
-    timeless = [not re.search(r"\d", t) or bool(re.match(r"(?i)[\[(]?(utc|gmt)", t)) for t in texts]
-    odd = np.array(timeless, dtype=bool) | [bool(SUMMARY.match(text)) for text in texts]
+    odd = np.array([not text[:1].isdigit() and _is_label(text) for text in texts], dtype=bool)
     rows, data = np.flatnonzero(odd[which]), np.flatnonzero(~odd[which])
     if not len(data):
         raise cells.error(0, f"the time {texts[which[0]]!r} cannot be read, nor any other")
@@ -186,10 +189,10 @@ def _without_other_rows(cells: Cells, when: list[int], above: list[str]) -> tupl
     summaries = []
     for row in rows.tolist():
         line, time = cells.row(row), texts[which[row]]
-        labels = [time] if time else [cell for cell in line if cell][:1]
+        labels = [cell for cell in ([time] if time else line) if SUMMARY.match(cell)]
         if row < data[0] and not any(re.fullmatch(r"[-+]?\d[-+\d., eE]*", c) for c in line):
             heads.setdefault(tuple(line), row)
-        elif labels and SUMMARY.match(labels[0]) and (time or row > data[-1]):
+        elif labels:
             summaries.append(labels[0])
         elif any(line) and tuple(line) not in heads:  # joined files repeat their units
             said = f"the time {time!r} cannot be read" if time else "it has no time"
@@ -200,10 +203,16 @@ def _without_other_rows(cells: Cells, when: list[int], above: list[str]) -> tupl
     return cells.take(data) if len(rows) else cells, _units_among(heads, cells, when[0])
 
 
+def _is_label(text: str) -> bool:
+    """Of a cell where a time should be. The patterns are those of labels that have digits."""
+    note = r"(?i)^\W?(utc|gmt|etc/)|iso.?8601|since (1970|1899-12-30)"
+    return not re.search(r"\d", text) or bool(re.search(note, text) or SUMMARY.match(text))
+
+
 def _units_among(heads: dict[tuple[str, ...], int], cells: Cells, time: int) -> list[str]:
     """Rows of text under the header. Unless it is called otherwise, a lone one states units."""
     filled = [line for line in heads if any(map(units.cleaned, line))]
-    stating = [r for r in filled if key(r[time]) in _UNIT_NAMES or any(map(units.is_known, r))]
+    stating = [r for r in filled if key(r[time]) in UNIT_NAMES or any(map(units.is_known, r))]
     stating = stating or [r for r in filled if not re.match("desc|comment", key(r[time]))][-1:]
     if len(stating) > 1:
         raise cells.error(heads[stating[1]], "a second row of units; keep one")
@@ -251,12 +260,15 @@ def _wide(
             remarks.append(column)
     for column in remarks:
         texts = [text for text in cells.distinct(column)[0] if text]
+        if any(len(text) > 1 and units.is_foreign(text) for text in texts):
+            said = f"column {header[column]!r} holds units ({listing(texts)})"
+            raise BadFileError(f"{source}: {said}; put them in a row under the header")
         also = "; to apply a quality, export one row a reading" * quality.is_quality("", texts)
         message = f"column {header[column]} holds text and no numbers ({listing(texts, 3)})"
         warnings.warn(f"{source}: {message}; not used{also}", InputWarning, stacklevel=2)
     values = cells.numbers(kept, silenced)
     if any(stated):
-        values = values / [units.base_of(stated[column])[1] for column in kept]
+        values = values / np.array([units.base_of(stated[column])[1] for column in kept])
     table = pd.DataFrame(values, clock.utc_index(seconds), [header[column] for column in kept])
     if given := {header[column]: stated[column] for column in kept if stated[column]}:
         table.attrs[units.STATED] = given
@@ -272,7 +284,7 @@ def _long(
     cells: Cells, when: list[int], tag: int, stated: list[str], seconds: Floats, lost: Counter[str]
 ) -> pd.DataFrame:
     header, source = cells.header, cells.source
-    value, unit = _place(header, _VALUES) or 0, _place(header, _UNIT_NAMES)
+    value, unit = _place(header, _VALUES) or 0, _place(header, UNIT_NAMES)
     rest = {c: cells.distinct(c) for c in range(len(header)) if c not in (*when, tag, value, unit)}
     marks = [c for c, (texts, _) in rest.items() if quality.is_quality(key(header[c]), texts)]
     if unused := [header[c] for c in rest if c not in marks and header[c] and any(rest[c][0])]:

@@ -17,7 +17,9 @@ STATUS_WORD = (
     r"^(?:[^0-9]*$|#[a-z]|\[-?[0-9]+\] ?[a-z]|[+-]?1[.,]#[a-z]"
     r"|err|bad|uncertain|fault|fail|invalid|status)"
 )
-_GOOD = re.compile(r"good|(ok|okay|valid|normal|g|gut|success)$|opcqualitygood")
+_GOOD = re.compile(
+    r"good(?!.*(bad|uncertain|questionable))|(ok|okay|valid|normal|g|gut|success)$|opcqualitygood"
+)
 _BAD = re.compile(r"bad|uncertain|doubtful|questionable|suspect|invalid|(b|u)$|opcquality(bad|unc)")
 _TRUE, _FALSE = ("true", "yes", "t", "y", "1", "-1", "1.0"), ("false", "no", "f", "n", "0", "0.0")
 # Columns of flags, by name, with the flag of a usable value.
@@ -57,13 +59,17 @@ def usable(
         lost = np.bincount(which[keep & ~good[which]], minlength=len(cells))
         why.update({f"with {name} {cells[i]!r}": int(lost[i]) for i in np.flatnonzero(lost)})
         keep &= good[which]
-    if unclear and not settled:
-        name, cells = unclear[0]
-        raise BadFileError(
+    for name, cells in unclear:
+        said = (
             f"{source}: column {name!r} holds {listing(repr(c) for c in cells if c)}, which does "
-            "not tell good readings from bad (0 is good in OPC UA, and bad in OPC DA); write Good "
-            "and Bad, or name the column StatusCode if 0 is good, or IsGood if 1 is"
+            "not tell good readings from bad"
         )
+        if not settled:
+            raise BadFileError(
+                f"{said} (0 is good in OPC UA, and bad in OPC DA); write Good and Bad, or name "
+                "the column StatusCode if 0 is good, or IsGood if 1 is"
+            )
+        warnings.warn(f"{said}; another column is followed", InputWarning, stacklevel=2)
     return keep, why
 
 
@@ -95,7 +101,7 @@ def _good_codes(key: str, codes: set[int]) -> set[int] | None:
     if good or not codes:
         return good
     # OPC UA sets one of the top two of 32 bits for a value that is not good; PI's codes are < 0.
-    good = {code for code in codes if code == 0 or (0x400 <= code < 1 << 30 and code & 0x3E0 == 0)}
+    good = {code for code in codes if 0 <= code < 1 << 30 and _has_ua_bits(code)}
     if any(code < 0 or code >= 1 << 30 for code in codes) or good - {0}:
         return good
     if "statuscode" in key or ("status" in key and codes == {0}):
@@ -103,6 +109,11 @@ def _good_codes(key: str, codes: set[int]) -> set[int] | None:
     if key in ("opcquality", "qualitydetail"):  # Wonderware's names for DA's codes
         return set()
     return {100} if 100 in codes and codes <= {0, 100} else None  # in per cent
+
+
+def _has_ua_bits(code: int) -> bool:
+    """The low ten bits are in use only with the eleventh. A lone bit in the high half is HDA's."""
+    return (code & 0x3FF == 0 or code & 0x7E0 == 0x400) and (code >> 16).bit_count() != 1
 
 
 def _code(cell: str) -> int | None:

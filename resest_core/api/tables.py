@@ -36,7 +36,8 @@ def timed(table: pd.DataFrame, source: str, timezone: str | None = None) -> pd.D
     if not len(table):
         raise BadFileError(f"{source}: no rows; add one for each time")
     plain = isinstance(table.index, pd.DatetimeIndex) and not table.index.hasnans
-    if plain and all(map(pd.api.types.is_float_dtype, table.dtypes)):
+    plain = plain and all(map(pd.api.types.is_numeric_dtype, table.dtypes))
+    if plain and not layouts.may_be_long([*map(str, given.index.names), *table.columns]):
         times = in_utc(table.index, source, timezone)
     else:
         table = layouts.read(_cells(given, table, source), timezone)
@@ -138,7 +139,7 @@ class _FrameCells:
         if series.dtype == object:  # its cells need not be hashable
             series = series.map(str, na_action="ignore")
         which, cells = pd.factorize(series, use_na_sentinel=False)
-        return ["" if pd.isna(cell) else str(cell).strip() for cell in cells], which
+        return cells.astype(str).str.strip().where(~cells.isna(), "").tolist(), which
 
     def has_digit(self, column: int) -> bool:
         numeric = pd.api.types.is_numeric_dtype(self.columns[column])

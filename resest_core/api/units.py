@@ -67,6 +67,12 @@ def is_known(unit: str) -> bool:
     return base_of(cleaned(unit))[0] in _SPELLINGS
 
 
+def is_foreign(unit: str) -> bool:
+    """Whether a reading in this unit needs converting."""
+    base, count = base_of(cleaned(unit))
+    return count != 1 or base in ("kV", "%", "rad")
+
+
 def bracketed(name: str) -> tuple[str, str]:
     """`Value [kW]` as `Value` and `kW`."""
     found = _BRACKETED.fullmatch(name) if len(name) < _LONGEST_NAME else None
@@ -92,7 +98,7 @@ def agreed(name: str, units: Collection[str], source: str) -> str:
 def on_meters(table: pd.DataFrame, model: MeasurementModel, source: str) -> dict[int, Floats]:
     """The readings of each meter that has a column, by its number, in the meter's own unit."""
     known = {name.lower(): number for number, name in enumerate(model.meters.name.tolist())}
-    stated, found, unknown = table.attrs.get(STATED, {}), {}, []
+    stated, found, unknown, guessed = table.attrs.get(STATED, {}), {}, [], []
     for name, values in zip(table.columns, table.to_numpy(float).T, strict=True):
         meter, unit = (name, "") if name.lower() in known else split(name)
         if (number := known.get(meter.lower())) is None:
@@ -101,6 +107,10 @@ def on_meters(table: pd.DataFrame, model: MeasurementModel, source: str) -> dict
         if number in found:
             raise BadFileError(f"{source}: column {meter} appears twice; keep one")
         if name not in stated:
+            if unit and bracketed(name)[0] == name:
+                guessed.append(f"{name!r} is read as {meter} in {unit}")
+            elif not unit and is_foreign(bracketed(name)[1]):
+                guessed.append(f"{name!r} is a meter's whole name, and is not converted")
             values = values / base_of(unit)[1] if unit else values
         elif unit and base_of(unit) != base_of(stated[name]):
             raise BadFileError(
@@ -113,6 +123,8 @@ def on_meters(table: pd.DataFrame, model: MeasurementModel, source: str) -> dict
             f"{source}: unknown meter {listing(map(repr, unknown))}; add it to the meter list "
             "(and fit again), or remove its readings"
         )
+    if guessed:
+        warnings.warn(f"{source}: column {listing(guessed, 3)}", InputWarning, stacklevel=2)
     return found
 
 

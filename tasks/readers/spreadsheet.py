@@ -83,7 +83,7 @@ class Sheet:
     def distinct(self, column: int) -> tuple[list[str], Ints]:
         """A column's distinct cells, trimmed, and which of them each row holds."""
         encoded = self.columns[column].dictionary_encode()
-        cells = pc.utf8_trim_whitespace(encoded.dictionary).to_pylist()
+        cells = pc.utf8_trim_whitespace(encoded.dictionary).to_numpy(False).tolist()
         return cells, encoded.indices.to_numpy().astype(np.int64)
 
     def numbers(self, columns: Sequence[int], words: Counter[str] | None = None) -> Floats:

@@ -53,7 +53,9 @@ def parse_texts(
             row = int(bad[which].argmax())
             raise sheet.error(row, f"the time {cells[which[row]]!r} {problem}")
 
-    spelt = pc.replace_substring_regex(pa.array(cells), _MONTH_FIRST, r"\2 \1 \3")
+    spelt = pa.array(cells, pa.string())
+    if not pc.all(pc.ascii_is_decimal(pc.utf8_slice_codeunits(spelt, 0, 1))).as_py():
+        spelt = pc.replace_substring_regex(spelt, _MONTH_FIRST, r"\2 \1 \3")
     parts = pc.extract_regex(spelt, _TIME)
     fault(parts.is_null().to_numpy(False), f"cannot be read; {_EXAMPLE}")
 

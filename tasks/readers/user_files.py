@@ -86,6 +86,11 @@ def _meters(part: Part, grid: Grid) -> Meters:
     if _is_parquet(part):
         return parse_meters(_parquet(part), grid, part.source)
     sheet, places = _named_columns(part, COLUMNS, {"trusted": "trusted"})
+    for index, name in enumerate(sheet.header):
+        if key(name) in layouts.UNIT_NAMES and any(map(units.is_foreign, sheet.distinct(index)[0])):
+            fix = "state units in the readings, and std_dev in MW, Mvar, pu, kA or degrees"
+            message = f"{part.source}: column {name} is not used; {fix}"
+            warnings.warn(message, InputWarning, stacklevel=2)
     columns = {
         name: sheet.numbers([index])[:, 0]
         if name in ("std_dev", "element")
@@ -143,16 +148,25 @@ def _timed(part: Part, timezone: str | None) -> pd.DataFrame:
         return tables.timed(_parquet(part), part.source, timezone)
     sheet = _sheet(
         part,
-        lambda keys: bool(set(keys) & set(TIME_NAMES)),
+        lambda keys: _has_time(keys) and _has_names(keys),
         "a column named time, then one column for each meter or quantity, or the columns tag, "
         "time and value",
-        otherwise=(_names_times, _begins_unnamed),
+        otherwise=(_names_times, _begins_unnamed, _has_time),
     )
     return tables.timed(layouts.read(sheet, timezone, _units_above(sheet)), part.source)
 
 
+def _has_time(cells: list[str]) -> bool:
+    return any(key(cell) in TIME_NAMES for cell in cells)
+
+
+def _has_names(cells: list[str]) -> bool:
+    """Under a row of names, `time` may stand alone or beside the units."""
+    return sum(map(bool, cells)) > 1 and not _are_units(cells)
+
+
 def _names_times(cells: list[str]) -> bool:
-    return sum(map(bool, cells)) > 1 and any(map(layouts.time_name, cells))
+    return any(map(layouts.time_name, cells)) and _has_names(cells)
 
 
 def _begins_unnamed(cells: list[str]) -> bool:
@@ -220,7 +234,7 @@ def _sheet(
     if part.error_cells:
         message = f"{part.error_cells} cells hold an error such as #DIV/0!; taken as silent"
         warnings.warn(f"{sheet.source}: {message}", InputWarning, stacklevel=3)
-    return _TimedSheet(**vars(sheet) | {"from_workbook": part.from_workbook})
+    return replace(_TimedSheet(**vars(sheet)), from_workbook=part.from_workbook)
 
 
 def _is_parquet(part: Part) -> bool:

@@ -106,6 +106,20 @@ def test_a_wrong_sign_or_unit_is_named(export, pattern, factor, message):
         )
 
 
+def test_a_long_table_in_kilo_units_gives_the_same_estimates(export, fitted):
+    plain = export.readings[:3]
+    rows = plain.melt(ignore_index=False, var_name="tag").reset_index()
+    meters = export.meters.set_index("meter").loc[rows.tag]
+    kv = pn.case_ieee30().bus.vn_kv.reindex(meters.element).to_numpy()
+    rows["unit"] = meters.measurement_type.map({"p": "kW", "q": "kvar", "v": "kV"}).to_numpy()
+    rows["quality"] = np.where(rows.value.isna(), 24, 192)
+    rows["value"] = rows.value.fillna(9999) * np.where(rows.unit == "kV", kv, 1000)
+    with pytest.warns(rs.InputWarning, match="with quality '24'"):
+        found = rs.estimate_series(fitted, rows, estimator="wls")
+    wanted = rs.estimate_series(fitted, plain, estimator="wls")
+    pd.testing.assert_frame_equal(found.states, wanted.states, atol=1e-8)
+
+
 def test_other_faults_are_named(export, fitted):
     with pytest.raises(rs.InputError, match="too short a history: 30 usable"):
         fit(export, export.history[:30])

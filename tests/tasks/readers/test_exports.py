@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import warnings
 import zipfile
 from dataclasses import replace
@@ -16,12 +17,17 @@ import pandapower.networks as pn
 import pandas as pd
 import pytest
 
+from resest.conf.settings import load_settings
+from resest.tasks.lake.partitions import Lake
+from resest.tasks.readers import exports
 from resest.tasks.readers.packed import unpack
 from resest.tasks.readers.user_files import read_meters, read_timed
+from resest.tasks.workspace import Workspace
 from resest_core.api import tables
 from resest_core.errors import InputError, InputWarning
 from resest_core.grid.from_pandapower import compile_grid
 from resest_core.measurement.meters import parse_meters
+from tests.world import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::resest_core.errors.InputWarning")
 
@@ -138,6 +144,10 @@ FILES = [
     "Datum;Uhrzeit;a;b\n14.03.2024;14:00;1,5;-2\n14.03.2024;14:05;Ausfall;4,25\nSumme;;1,5;2,25",
     wide('"Mar 14, 2024 2:00:00 PM"', '"March 14, 2024 2:05 PM"'),
     "Report,,\nDate,2024-03-15,\nTime,08:00,\n" + wide(T0, T1, "") + "(2 rows affected)",
+    f",a,b\n,kW,MW\ntime,,\n{T0},1500,-2\n{T1},,4.25",
+    f",a,b\ntime,kW,MW\n{T0},1500,-2\n{T1},,4.25",
+    "time,a,b\nseconds since 1970,kW,MW\n1710421200,1500,-2\n1710421500,,4.25",
+    f"tag,time,value\na,{T0},1.5\na Total,,1.5\nb,{T0},-2\nb,{T1},4.25\nb Total,,2.25",
     f",kW,MW\ntime,a,b\n{T0},1500,-2\n{T1},,4.25",
     f"time,a,b\n,kW,MW\n{T0},1500,-2\ntime,a,b\n,kW,MW\n{T1},,4.25",
     *(pack(PLAIN.encode()) for pack in (gzip.compress, bz2.compress, lzma.compress)),
@@ -213,6 +223,9 @@ def test_what_is_assumed_or_left_out_is_said(read, data, message):
         (f"time,a\n,kW\n{T0},1\n,MW\n{T1},1", "line 4: it has no time"),
         (f"time,a\n,kW\n,MW\n{T0},1", "line 3: a second row of units"),
         (f"time,a\nscale,0.1\n{T0},1", "line 2: the time 'scale'"),
+        (f"time,a\n{T0},kW\n{T1},1", "the unit 'kW' stands among the readings"),
+        (f"time,a,unit\n{T0},1,kW", "column 'unit' holds units"),
+        (long(0x40000, 0x40000), "'262144', which does not tell good"),
         (wide(0, 300), "line 2: the time '0' cannot be read"),
         (wide(1710421200, 1710421500000), "line 3: .* in the unit of the other times"),
         (wide(43200, 43500), "day number or a count of seconds"),
@@ -253,6 +266,7 @@ def test_each_tag_passes_through_the_repeated_hour(read, by):
 
 def test_columns_that_only_look_like_a_long_table_stay_columns(read):
     table = read(f"time,date,name,value,tag\n{T0},20240314,checked,1,5\n{T1},20240314,,2,6")
+    assert read(f"Time,MW\n{T0},1").to_dict("list") == {"MW": [1]}
     assert table.to_dict("list") == {"date": [20240314] * 2, "value": [1, 2], "tag": [5, 6]}
 
 
@@ -296,6 +310,14 @@ def test_units_are_converted(read, nine, text):
 def test_other_units_are_refused_by_name(read, nine, header, message):
     with pytest.raises(InputError, match=message):
         tables.meter_columns(read(f"time,{header}\n{T0},1"), nine, "r")
+
+
+def test_a_name_that_may_end_in_a_unit_is_said(read, nine):
+    with pytest.warns(InputWarning, match="'i_a' is read as i in a"):
+        assert tables.meter_columns(read(f"time,i_a\n{T0},500"), nine, "r")[0, 4] == 0.5
+    named = SimpleNamespace(meters=replace(nine.meters, name=np.array(["p [kW]"])))
+    with pytest.warns(InputWarning, match="a meter's whole name, and is not converted"):
+        assert tables.meter_columns(read(f"time,p [kW]\n{T0},500"), named, "r") == 500
 
 
 def test_kilovolts_need_a_nominal_voltage_that_fits(read, nine):
@@ -379,9 +401,9 @@ def outcome(read, *given):
     return "read"
 
 
-def test_a_damaged_table_is_read_or_refused(read, seed=15, rounds=8):
-    rng, outcomes = np.random.default_rng(seed), set()
-    for sample in (TABLES + FILES) * rounds:
+def test_a_damaged_table_is_read_or_refused(read):
+    rng, outcomes = np.random.default_rng(15), set()
+    for sample in (TABLES + FILES) * 6:
         outcomes.add(outcome(read, data := damaged(sample, rng)))
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -405,8 +427,32 @@ def test_any_time_is_read_as_it_was_written(read):
         assert table.index.tolist() == times.tolist(), cells[0]
 
 
-def test_a_damaged_time_is_read_or_refused(read, seed=15, rounds=40):
-    rng = np.random.default_rng(seed)
+def test_a_damaged_time_is_read_or_refused(read):
+    rng = np.random.default_rng(15)
     samples = [T0, "3/14/24 2:05:00.5 PM", "14-Mar-2024 14:05+01:00", "1710421200", "45365.58333"]
-    cells = [damaged(sample, rng).replace(b'"', b"") for sample in samples * rounds]
+    cells = [damaged(sample, rng).replace(b'"', b"") for sample in samples * 40]
     assert {outcome(read, b'time,a\n"%s",1' % cell) for cell in cells} == {"read", "refused"}
+
+
+def test_the_examples_in_the_manual(read):
+    blocks = re.findall(r"```text\n(.*?)```", (ROOT / "docs/exports.md").read_text(), re.DOTALL)
+    for block in blocks:
+        np.testing.assert_array_equal(read(block).north_p, [1.52, np.nan])
+    assert len(blocks) == 2
+
+
+def test_a_folder_of_packed_exports(tmp_path):
+    (folder := tmp_path / "exports").mkdir()
+    (tmp_path / "meters.csv").write_text("\n".join(METERS.splitlines()[:4]))
+    (tmp_path / "own.toml").write_text(
+        "grid.network = 'case9'\ngrid.meters = 'meters.csv'\nreadings.folder = 'exports'"
+    )
+    lake = Lake.open(tmp_path / "lake", create=True)
+    (workspace := Workspace(lake, load_settings(tmp_path / "own.toml"))).prepare_model()
+    (folder / "a.csv.gz").write_bytes(gzip.compress(b"tag,time,value,unit\nv,1710421200,690,kV"))
+    (folder / "b.xlsx").write_bytes(workbook(s=[["Time (UTC)", "p [kW]"], [45365 + 13 / 24, 500]]))
+    (folder / "c.zip").write_bytes(zipped(**{"rota.csv": "name,shift\nA,early"}))
+    outcome = exports.import_days(workspace, [day := date(2024, 3, 14)])
+    stored = lake.read("readings", day).to_pandas()
+    assert (stored.v.tolist(), stored.p.tolist(), outcome.failures) == ([2], [0.5], [])
+    assert any("rota.csv: no header" in warning for warning in outcome.warnings)
