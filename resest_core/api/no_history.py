@@ -102,6 +102,8 @@ def as_shunts_are_read(
             tried, Bayes, EstimatorOptions(), values[rows], predictions, seconds[rows], switching
         )
         p_false.append(found.score[:, np.unique(tried.channel[matters])].clip(1e-9))
+    if not (np.minimum(*p_false) < 0.5).any():  # false under both, and no wider σ may excuse them
+        return model
     # A false reading is as likely under both, so the ratio of these is that of the evidence.
     counts = np.nansum(np.log(p_false[0] / p_false[1])) > 0
     lead = np.nansum(p_false[0] - p_false[1]) / len(rows) * (1 if counts else -1)

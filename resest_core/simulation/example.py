@@ -39,6 +39,7 @@ class Example:
     attacked: list[str]  # the meters
     event_times: pd.DatetimeIndex
     event: TrueEvent | None  # None if the grid can have none
+    scenario: str  # the event's
 
 
 def make_example(grid: Grid) -> Example:
@@ -54,7 +55,8 @@ def make_example(grid: Grid) -> Example:
     channels[attack.rows] = attack.under(sensor_bias)
     moved = (channels != clean.readings).any(axis=0)
     episode, event = _episode(clean, _EVENT, 1.0), None
-    for kind in (KINDS[name] for name in _EVENTS):
+    for scenario in _EVENTS:
+        kind = KINDS[scenario]
         if (
             kind.event
             and kind.targets
@@ -75,6 +77,7 @@ def make_example(grid: Grid) -> Example:
         model.meters.name[model.live & moved[model.channel]].tolist(),
         times[episode.rows],
         event,
+        scenario,
     )
 
 

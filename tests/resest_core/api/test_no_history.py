@@ -7,6 +7,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pandapower as pp
+import pandapower.estimation
 import pandapower.networks as pn
 import pandas as pd
 import pytest
@@ -112,6 +113,31 @@ def test_bus_meters_may_count_the_shunt_or_not(estimator, counted):
     assert flagged.empty and not flagged.attrs["alarm"] and flagged.attrs["status"] == "ok"
     tolerance = {"bayes": 1e-3, "rwl1": 0.01}.get(estimator, 1e-7)
     np.testing.assert_allclose(voltages(net.res_bus_est), voltages(true.res_bus), atol=tolerance)
+
+
+def test_a_false_meter_at_a_shunt_is_flagged():
+    meters = metered(running())
+    values = read_off(running(), meters) - 8.0 * (meters.meter == "q_8")
+    net = with_measurements(copy.deepcopy(base_case()), meters, values)
+    assert rs.estimate(net, None, NOW).name.tolist() == ["q_8"]
+
+
+def test_a_network_with_no_loads_gives_pandapowers_estimate():
+    """The base case says nothing of the flows here."""
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_buses(net, 3, 1.0)[0])
+    for start, end, r, x in ((0, 1, 0.01, 0.03), (0, 2, 0.02, 0.05), (1, 2, 0.03, 0.08)):
+        pp.create_line_from_parameters(net, start, end, 1, r, x, 0, 1)
+    for bus, value in ((0, 1.006), (1, 0.968)):
+        pp.create_measurement(net, "v", "bus", value, 0.004, bus)
+    for quantity, load, *flows in (("p", 0.501, 0.888, 1.173), ("q", 0.286, 0.568, 0.663)):
+        pp.create_measurement(net, quantity, "bus", load, 0.01, 1)
+        for line, flow in enumerate(flows):
+            pp.create_measurement(net, quantity, "line", flow, 0.008, line, "from")
+    assert pandapower.estimation.estimate(net, zero_injection=None)
+    expected = voltages(net.res_bus_est)
+    assert rs.estimate(net, None, NOW).attrs["status"] == "ok"
+    np.testing.assert_allclose(voltages(net.res_bus_est), expected, atol=2e-4)
 
 
 def test_a_shunt_that_the_readings_leave_open_widens_its_meter():

@@ -98,7 +98,7 @@ def test_the_prior_still_defends_a_switched_grid():
     found = rs.estimate_series(station.prior(), readings, switching=table)
     np.testing.assert_allclose(station.estimated(found), truth, atol=0.01)
     flagged = found.detections.pivot(index="time", columns="meter", values="flagged")
-    flagged = flagged[readings.columns].to_numpy()
+    flagged = flagged[readings.columns].eq(True).to_numpy()
     assert flagged[false].mean() > 0.85 and flagged[~false].mean() < 0.02
 
 
