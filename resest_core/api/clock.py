@@ -1,4 +1,4 @@
-"""Times into UTC: wall clocks across their changes, and times that are written as numbers."""
+"""Times into UTC, from wall clocks and from numbers, and readings onto common times."""
 
 import re
 import warnings
@@ -20,6 +20,15 @@ _SPREADSHEET_1970 = 25569  # days since 1899-12-30
 _ROUND_STEPS = (3600, 900, 300, 60, 10, 1, 0.1, 0.01, 0.001)  # seconds
 _LONGEST_SCAN = 30  # seconds that a poll of all meters may take; a round choice
 _NUMBER = re.compile(r"\d{1,19}(?:[.,]\d*)?(?:[eE]\+?\d\d?)?", re.ASCII)
+_ZONE_NAME = re.compile(
+    r"\b(Africa|America|Asia|Atlantic|Australia|Canada|Etc|Europe|Indian|Pacific|US)/[\w/+-]+"
+)
+_OFFSET = re.compile(
+    r"(?i)\b(?:utc|gmt)(?: ?([+-]) ?(1[0-4]|0?\d)(?::?([0-5]\d))?)?(?! ?[-+.:]|\w)"
+)
+_SHORT_ZONE = re.compile(r"(?i:utc|gmt).*|\w+ \w+ Time\b|\b([A-Z]{1,3}T|MES?Z)\b|(?i:local)")
+_TIME_OF_DAY = re.compile(r"(?i)(?:(?:1899-12-3[01]|1900-01-01)[ t])?(\d{1,2}:\d\d.*)")
+_MOST_CELLS = 1 << 27  # times by tags: 1 GB of numbers, as the limit on a file
 _COMPACT = re.compile(
     r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[ T_]?(\d\d)(\d\d)(\d\d)?(Z?)|( \d\d?:.*))?", re.ASCII
 )
@@ -118,13 +127,14 @@ def utc_index(seconds: Floats | Ints) -> pd.DatetimeIndex:
 
 def stated_zone(note: str, timezone: str | None, source: str) -> str | tzinfo | None:
     """The zone that a table's own `note` on its times names, or else `timezone`."""
-    pattern = r"(?i)\b(?:utc|gmt)\b(?: ?([+-])(\d\d?)(?::?([0-5]\d))?)?"
-    if (utc := re.search(pattern, note)) and "Etc/" not in note and int(utc[2] or 0) <= 14:
+    if name := _ZONE_NAME.search(note):
+        return zone_named(name[0]).key
+    utc = _OFFSET.search(note.replace("−", "-").replace("–", "-"))
+    # Windows names a zone with summer time by its winter offset: (UTC-05:00) Eastern Time.
+    if utc and not re.search(r"\) [A-Z][a-z]|Standard Time", note):
         offset = timedelta(hours=int(utc[2] or 0), minutes=int(utc[3] or 0))
         return fixed_zone(-offset if utc[1] == "-" else offset)
-    if name := re.search(r"\b[A-Z][a-zA-Z]+(/[A-Z][a-z][\w-]+)+|Etc/[\w+-]+", note):
-        return zone_named(name[0]).key
-    short = re.search(r"\b([A-Z]{1,3}T|MES?Z)\b|\w+ (Standard|Daylight) Time|(?i:local)", note)
+    short = _SHORT_ZONE.search(note)
     if short and not timezone:
         raise BadFileError(
             f"{source}: the times are said to be {short[0]!r}, which names no single zone; set "
@@ -144,12 +154,26 @@ def spelt_out(text: str) -> str:
     return f"{found[1]}-{found[2]}-{found[3]}{time}"
 
 
-def of_fraction(text: str) -> str:
+def _of_fraction(text: str) -> str:
     """A spreadsheet's time of day, 0.5, as 12:00:00. Any other text stays as it is."""
     if not re.fullmatch(r"0([.,]\d*)?", text, re.ASCII):
         return text
     minutes, second = divmod(round(float(text.replace(",", ".")) * _DAY), 60)
     return f"{minutes // 60:02}:{minutes % 60:02}:{second:02}"
+
+
+def is_time_of_day(text: str) -> bool:
+    return bool(_TIME_OF_DAY.fullmatch(_of_fraction(text)))
+
+
+def joined(date: str, time: str) -> str:
+    """A date and a time of day as one. A spreadsheet gives a date 00:00, and a time a date."""
+    date = re.sub(r"(?i)[ t](00?:00(:00(\.0+)?)?|12:00(:00)? ?am)$", "", date)
+    if re.fullmatch(r"\d{5}(\.0)?", date):
+        date = str(np.datetime64("1899-12-30") + int(date[:5]))
+    if of_day := _TIME_OF_DAY.fullmatch(time := _of_fraction(time)):
+        time = of_day[1]
+    return f"{spelt_out(date)} {time or '?'}"
 
 
 def from_numbers(texts: list[str], source: str) -> tuple[Floats, Floats] | None:
@@ -192,7 +216,7 @@ def from_numbers(texts: list[str], source: str) -> tuple[Floats, Floats] | None:
     return seconds, np.full(len(texts), np.nan)
 
 
-def in_scans(seconds: Floats, tags: Ints, source: str) -> Floats:
+def _in_scans(seconds: Floats, tags: Ints, source: str) -> Floats:
     """Give one time to the readings of one poll, if all fall into short polls of distinct tags."""
     times, which = np.unique(seconds, return_inverse=True)
     order = np.lexsort((seconds, tags))
@@ -215,3 +239,33 @@ def in_scans(seconds: Floats, tags: Ints, source: str) -> Floats:
     )
     warnings.warn(f"{source}: {message} s", InputWarning, stacklevel=2)
     return start[scan]
+
+
+def in_snapshots(
+    source: str, tags: list[str], which: Ints, seconds: Floats, values: Floats
+) -> pd.DataFrame:
+    """A column for each tag, from readings that each have a time and, in `which`, a tag."""
+    times, row = np.unique(_in_scans(seconds, which, source), return_inverse=True)
+    readings = pd.Series(values, row * len(tags) + which)
+    replaced = readings.index.duplicated(keep="last")
+    last = readings[~replaced]
+    apart = "the tags have times of their own"
+    fix = "export values sampled at common times"
+    if len(times) * len(tags) > _MOST_CELLS:
+        size = f"{len(times)} snapshots of {len(tags)} tags is too large a table"
+        raise BadFileError(f"{source}: {size}; split the file or, if {apart}, {fix}")
+    if len(tags) > 1 and len(last) <= len(times) * len(tags) / 2:
+        share = f"a snapshot holds {len(last) / len(times):.1f} of {len(tags)} on average"
+        warnings.warn(f"{source}: {apart}, so {share}; {fix}", InputWarning, stacklevel=2)
+    table = np.full(len(times) * len(tags), np.nan)
+    table[last.index] = last
+    if replaced.any():
+        first = int(replaced.argmax())
+        said = (
+            f"{source}: {replaced.sum()} rows repeat a tag and a time, the first "
+            f"{tags[which[first]]} at {utc_index(seconds[[first]])[0]}"
+        )
+        if (np.abs(values - table[readings.index]) > 0).sum() > len(last) / 2:
+            raise BadFileError(f"{said}, with other values; give each meter a tag, and whole times")
+        warnings.warn(f"{said}; the later rows stand", InputWarning, stacklevel=2)
+    return pd.DataFrame(table.reshape(len(times), -1), utc_index(times), tags)

@@ -37,8 +37,6 @@ SUMMARY = re.compile(
 _TIME_NOTE = re.compile(
     r"(?:(utc|gmt|local|epoch|unix)(?=time|date))?(.*?)(utc|gmt|local|ms|s(?:ec(?:onds)?)?)?"
 )
-_TIME_OF_DAY = re.compile(r"(?i)(?:(?:1899-12-3[01]|1900-01-01)[ t])?(\d{1,2}:\d\d.*)")
-_MOST_CELLS = 1 << 27  # times by tags: 1 GB of numbers, as the limit on a file
 
 
 class Cells(Protocol):
@@ -78,10 +76,6 @@ def time_name(name: str) -> tuple[str, str] | None:
     if found and found[2] in _TIMES and found[2] != "day":
         return found[2], note or found[1] or found[3] or ""
     return None
-
-
-def is_time_of_day(text: str) -> bool:
-    return bool(_TIME_OF_DAY.fullmatch(clock.of_fraction(text)))
 
 
 def may_be_long(header: Sequence[str]) -> bool:
@@ -124,7 +118,9 @@ def seconds_of(
     if len(when) > 1:
         dates, days = cells.distinct(when[0])
         pairs, which = np.unique(days * len(texts) + which, return_inverse=True)
-        texts = [_joined(dates[pair // len(texts)], texts[pair % len(texts)]) for pair in pairs]
+        texts = [
+            clock.joined(dates[pair // len(texts)], texts[pair % len(texts)]) for pair in pairs
+        ]
     if texts[0][:8].isdigit():
         texts = [clock.spelt_out(text) for text in texts]
     try:
@@ -142,16 +138,6 @@ def seconds_of(
         groups = None if series is None else series[bare]
         seconds[bare] = clock.wall_to_utc(wall[bare], cells.source, zone, groups)
     return seconds
-
-
-def _joined(date: str, time: str) -> str:
-    """A spreadsheet gives a date the time 00:00, and a time of day a date of its own."""
-    date = re.sub(r"(?i)[ t](00?:00(:00(\.0+)?)?|12:00(:00)? ?am)$", "", date)
-    if re.fullmatch(r"\d{5}(\.0)?", date):
-        date = str(np.datetime64("1899-12-30") + int(date[:5]))
-    if of_day := _TIME_OF_DAY.fullmatch(time := clock.of_fraction(time)):
-        time = of_day[1]
-    return f"{clock.spelt_out(date)} {time or '?'}"
 
 
 def _place(header: Sequence[str], names: Sequence[str]) -> int | None:
@@ -174,7 +160,7 @@ def _time_columns(cells: Cells) -> list[int]:
 
     time = min(named, key=rank)
     dates = [i for i in named if named[i][0] in DATES and i != time]
-    of_day = dates and any(map(is_time_of_day, cells.distinct(time)[0][:50]))
+    of_day = dates and any(map(clock.is_time_of_day, cells.distinct(time)[0][:50]))
     return [dates[0], time] if of_day else [time]
 
 
@@ -239,7 +225,14 @@ def _wide(
     cells: Cells, when: list[int], stated: list[str], seconds: Floats, silenced: Counter[str]
 ) -> pd.DataFrame:
     header, source, kept, remarks = cells.header, cells.source, [], []
-    if key(header[when[-1]]) in DATES and (again := pd.Index(seconds).duplicated()).any():
+    again = pd.Index(seconds).duplicated()
+    half_long = _place(header, _TAGS) is not None or _place(header, _VALUES) is not None
+    if half_long and len(header) > len(when) + 1 and again.mean() > 0.5:
+        raise BadFileError(
+            f"{source}: the times repeat, as with one row a reading; of the columns "
+            f"{listing(header)}, name the meters' Tag and the readings' Value"
+        )
+    if key(header[when[-1]]) in DATES and again.any():
         problem = "the date repeats; give the time of day too, as 13:05 in a column named time"
         raise cells.error(int(again.argmax()), problem)
     for column, name in enumerate(header):
@@ -254,7 +247,7 @@ def _wide(
                 f"{source}: columns {when[-1] + 1} and {column + 1} both hold times "
                 f"({header[when[-1]]!r}, {name!r}); keep one, or export one row a reading"
             )
-        elif cells.has_digit(column) or stated[column] or _is_void(cells, column):
+        elif cells.has_digit(column) or units.is_known(stated[column]) or _is_void(cells, column):
             kept.append(column)
         else:
             remarks.append(column)
@@ -313,36 +306,7 @@ def _long(
     if not (rows := real[which]).any():
         raise BadFileError(f"{source}: no readings; export it again")
     which = (np.cumsum(real) - 1)[which[rows]]
-    table = _pivoted(source, names[real].tolist(), which, seconds[rows], values[rows])
+    table = clock.in_snapshots(source, names[real].tolist(), which, seconds[rows], values[rows])
     agreed = {name: units.agreed(name, some, source) for name, some in given.items()}
     table.attrs[units.STATED] = {name: text for name, text in agreed.items() if text}
     return table
-
-
-def _pivoted(
-    source: str, tags: list[str], which: Ints, seconds: Floats, values: Floats
-) -> pd.DataFrame:
-    times, row = np.unique(clock.in_scans(seconds, which, source), return_inverse=True)
-    readings = pd.Series(values, row * len(tags) + which)
-    replaced = readings.index.duplicated(keep="last")
-    last = readings[~replaced]
-    apart = "the tags have times of their own"
-    fix = "export values sampled at common times"
-    if len(times) * len(tags) > _MOST_CELLS:
-        size = f"{len(times)} snapshots of {len(tags)} tags is too large a table"
-        raise BadFileError(f"{source}: {size}; split the file or, if {apart}, {fix}")
-    if len(tags) > 1 and len(last) <= len(times) * len(tags) / 2:
-        share = f"a snapshot holds {len(last) / len(times):.1f} of {len(tags)} on average"
-        warnings.warn(f"{source}: {apart}, so {share}; {fix}", InputWarning, stacklevel=2)
-    table = np.full(len(times) * len(tags), np.nan)
-    table[last.index] = last
-    if replaced.any():
-        first = int(replaced.argmax())
-        said = (
-            f"{source}: {replaced.sum()} rows repeat a tag and a time, the first "
-            f"{tags[which[first]]} at {clock.utc_index(seconds[[first]])[0]}"
-        )
-        if (np.abs(values - table[readings.index]) > 0).sum() > len(last) / 2:
-            raise BadFileError(f"{said}, with other values; give each meter a tag, and whole times")
-        warnings.warn(f"{said}; the later rows stand", InputWarning, stacklevel=2)
-    return pd.DataFrame(table.reshape(len(times), -1), clock.utc_index(times), tags)

@@ -14,7 +14,7 @@ BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")  # the ways of wr
 # A cell, in lower case, that stands in for a number: one with no digit (I/O Timeout), or an error
 # that has some (#DIV/0!, Err:502, [-11059] No Good Data, -1.#IND). `1O.5` and `12 kW` are neither.
 STATUS_WORD = (
-    r"^(?:[^0-9]*$|#[a-z]|\[-?[0-9]+\] ?[a-z]|[+-]?1[.,]#[a-z]"
+    r"^(?:[^0-9０-９٠-٩۰-۹]*$|#[a-z]|\[-?[0-9]+\] ?[a-z]|[+-]?1[.,]#[a-z]"
     r"|err|bad|uncertain|fault|fail|invalid|status)"
 )
 _GOOD = re.compile(

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from resest_core.api import layouts, units
-from resest_core.api.clock import utc_index, wall_to_utc
+from resest_core.api.clock import is_time_of_day, utc_index, wall_to_utc
 from resest_core.api.quality import BLANKS, STATUS_WORD
 from resest_core.array_types import Floats, Ints
 from resest_core.errors import BadFileError, InputError, InputWarning, listing
@@ -174,7 +174,7 @@ def _cells(table: pd.DataFrame, timed: pd.DataFrame, source: str) -> _FrameCells
     index = [(str(level.name or ""), level) for level in levels]
     found, header = list(timed.items()), list(timed.columns)
     if timed is not table or isinstance(table.index, pd.DatetimeIndex):
-        of_day = any(layouts.is_time_of_day(str(time)) for time in timed.index[:50])
+        of_day = any(is_time_of_day(str(time)) for time in timed.index[:50])
         found = [("time", timed.index), *found] + [
             (name, level)
             for name, level in index

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 from pyarrow import csv as arrow_csv
 
 from resest.tasks.lake.partitions import replace_file
 from resest.tasks.readers.packed import Part, Read, each_table, unpack
-from resest.tasks.readers.spreadsheet import Sheet, cells_of, read_sheet
+from resest.tasks.readers.spreadsheet import MAX_USER_FILE, Sheet, cells_of, read_sheet
 from resest.tasks.readers.timestamps import parse_texts
 from resest_core.api import clock, layouts, switching, tables, units
 from resest_core.api.layouts import TIME_NAMES, key
@@ -243,7 +244,10 @@ def _is_parquet(part: Part) -> bool:
 
 def _parquet(part: Part) -> pd.DataFrame:
     try:
-        return pd.read_parquet(pa.BufferReader(part.data))
+        about = pq.read_metadata(pa.BufferReader(part.data))
+        if about.num_rows * about.num_columns <= MAX_USER_FILE:  # no CSV within the limit has more
+            return pd.read_parquet(pa.BufferReader(part.data))
     except (pa.ArrowException, OSError, ValueError, KeyError, TypeError):
         fault = "a damaged or cut-off Parquet file; export it again"
         raise BadFileError(f"{part.source}: {fault}") from None
+    raise BadFileError(f"{part.source}: more than {MAX_USER_FILE:,} cells; split it")

@@ -123,9 +123,11 @@ def test_a_long_table_in_kilo_units_gives_the_same_estimates(export, fitted):
 def test_other_faults_are_named(export, fitted):
     with pytest.raises(rs.InputError, match="too short a history: 30 usable"):
         fit(export, export.history[:30])
+    with pytest.raises(rs.InputError, match="meter p_0 is stated in 'kWh'"):
+        fit(export, pd.concat([pd.DataFrame({"p_0": ["kWh"]}, [""]), export.history]))
     with pytest.raises(rs.InputError, match="unknown meter 'stray'"):
         rs.estimate_series(fitted, export.readings.assign(stray=1))
-    with pytest.raises(rs.InputError, match="'1O.5' in column 'p_0' is not a number"):
+    with pytest.raises(rs.InputError, match=r"'1O\.5' in column 'p_0' is not a number"):
         rs.estimate_series(fitted, export.readings.assign(p_0=["1O.5", *range(39)]))
     with pytest.raises(rs.InputError, match="unknown time zone"):
         rs.estimate_series(fitted, export.readings.tz_localize(None), timezone="Mars")

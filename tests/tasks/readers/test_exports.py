@@ -226,6 +226,8 @@ def test_what_is_assumed_or_left_out_is_said(read, data, message):
         (f"time,a\n{T0},kW\n{T1},1", "the unit 'kW' stands among the readings"),
         (f"time,a,unit\n{T0},1,kW", "column 'unit' holds units"),
         (long(0x40000, 0x40000), "'262144', which does not tell good"),
+        ("Ort,Time,Value" + f"\np_1,{T0},1" * 3, "the times repeat, .* name the meters' Tag"),
+        (PLAIN.replace("1.5", "１５"), "line 2: '１５' in column 'a' is not a number"),
         (wide(0, 300), "line 2: the time '0' cannot be read"),
         (wide(1710421200, 1710421500000), "line 3: .* in the unit of the other times"),
         (wide(43200, 43500), "day number or a count of seconds"),
@@ -250,8 +252,11 @@ def test_what_is_ambiguous_is_refused_with_its_cause(read, data, message):
 def test_a_note_on_the_times_settles_their_order_and_needs_a_zone(read):
     for form, month in (("dd/mm/yyyy hh:mm", 2), ("mm/dd/yyyy", 1)):
         assert read(f"time,a\n{form},MW\n01/02/2024 12:00,1").index.month.tolist() == [month]
-    with pytest.raises(InputError, match="'EST', which names no single zone"):
-        read(wide(T0, T1, "Time [EST]"), None)
+    for zone in ("EST", "local", "UTC+5.5", "(UTC-05:00) Eastern Time", "GMT Standard Time"):
+        with pytest.raises(InputError, match="which names no single zone"):
+            read(f"time,a\n{zone},MW\n{T0},1", None)
+    for zone, hour in (("GMT−5", 19), ("Etc/GMT+5", 19), ("US/Eastern", 18), ("Date/Time", 13)):
+        assert read(f"time,a\n{zone},MW\n{T0},1").index.hour.tolist() == [hour]
 
 
 @pytest.mark.parametrize("by", ["tag", "utc"])
@@ -359,6 +364,12 @@ def test_the_limit_holds_for_what_is_unpacked(tmp_path, make):
     assert (tmp_path / "r").stat().st_size < 20_000
     with pytest.raises(InputError, match="unpacks to more than the limit of 1 MB"):
         unpack(tmp_path / "r", 1 << 20)
+
+
+def test_the_limit_holds_for_the_cells_of_a_parquet_file(read, monkeypatch):
+    monkeypatch.setattr("resest.tasks.readers.user_files.MAX_USER_FILE", 5)
+    with pytest.raises(InputError, match="more than 5 cells"):
+        read(WANTED.to_parquet())
 
 
 PIECES = [
