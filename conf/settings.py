@@ -66,6 +66,7 @@ class Prior(_Section):
     validation_days: Count
     min_days: NonNegative
     max_error_ratio: Positive
+    as_stated: bool
 
 
 class Estimation(_Section):

@@ -2,6 +2,9 @@
 
 from collections.abc import Iterable
 
+# Text that a spreadsheet would run. In a CSV file it gets a leading apostrophe.
+FORMULA = r"^[=+\-@\t\r]"
+
 
 class InputError(ValueError):
     """Bad or missing input. The message names the file, the place and the fix.
@@ -40,12 +43,12 @@ class UnobservableError(InputError):
     --------
     With `net`, `meters` and `history` from the example of `fit_prior`:
 
-    >>> few = meters[:2]
+    >>> staggered = history.where(np.eye(18, dtype=bool)[np.arange(240) % 18])
     >>> try:
-    ...     rs.fit_prior(net, few, history[few.meter])
+    ...     rs.fit_prior(net, meters, staggered)
     ... except rs.UnobservableError as error:
-    ...     print(str(error).partition(" at bus")[0])
-    readings: the grid is unobservable: no meter determines the voltage
+    ...     print(str(error).partition(";")[0])
+    readings: no single row has enough meters to determine the state
     """
 
 

@@ -9,8 +9,8 @@ from collections.abc import Mapping
 VERSIONS = {
     "twin": 1,
     "attacks": 1,
-    "prior/calibrated": 1,
-    "prior/paper": 1,
+    "prior/calibrated": 2,
+    "prior/paper": 2,
     "estimator/bayes": 2,
     "estimator/prior-only": 1,
     "estimator/rwl1": 1,

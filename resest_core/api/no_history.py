@@ -16,9 +16,13 @@ from resest_core.estimators.base import Estimator, EstimatorOptions
 from resest_core.estimators.bayes.estimator import Bayes
 from resest_core.estimators.no_history import BayesWithoutHistory
 from resest_core.estimators.switched import SwitchedEstimator, estimate_switched
+from resest_core.grid import ac
 from resest_core.grid.switching import Switching
+from resest_core.identification.screening import angles_turn
 from resest_core.linalg.statistics import evenly
+from resest_core.measurement.corrections import Corrections
 from resest_core.measurement.model import MeasurementModel
+from resest_core.measurement.observability import observability
 from resest_core.measurement.topology import topologies
 from resest_core.priors.base_case import base_case_prediction
 from resest_core.priors.prediction import PriorPrediction
@@ -54,7 +58,7 @@ def estimate_without_history(
     """As `estimate_table`, with a model in place of the prior."""
     method, times = method_without_history(estimator), readings.index
     values = tables.meter_columns(readings, model, source)
-    model = as_shunts_are_read(model, values, times, switching)
+    model = as_meters_are_read(model, values, times, switching)
     predictions = predictions_without_history(model, method, len(times), not auxiliary.empty)
     running = SwitchedEstimator(model, method, options)
     return estimate_rows(running, values, predictions, times, switching)
@@ -77,7 +81,26 @@ def predictions_without_history(
     return [base_case_prediction(model)] * count
 
 
-def as_shunts_are_read(
+def as_meters_are_read(
+    model: MeasurementModel, values: Floats, times: pd.DatetimeIndex, switching: Switching | None
+) -> MeasurementModel:
+    return _as_shunts_are_read(_as_angles_are_read(model, values), values, times, switching)
+
+
+def _as_angles_are_read(model: MeasurementModel, values: Floats) -> MeasurementModel:
+    """Angles may be against a clock. That is allowed for wherever it leaves no more unobserved."""
+    if not ac.is_angle(model.rows.kind).any():
+        return model
+    turning, channels = (
+        model.corrected_by(Corrections.none(len(model.meters), True)),
+        model.to_channels(values),
+    )
+    read = np.isfinite(channels).sum(axis=0) > 0
+    harmless = (observability(turning).states(read) == observability(model).states(read)).all()
+    return turning if harmless or angles_turn(model, channels) else model
+
+
+def _as_shunts_are_read(
     model: MeasurementModel, values: Floats, times: pd.DatetimeIndex, switching: Switching | None
 ) -> MeasurementModel:
     """pandapower counts a bus's shunt in `res_bus`, but not in `net.measurement`.
@@ -96,7 +119,9 @@ def as_shunts_are_read(
     counting = replace(meters, counts_shunt=meters.element_type == "bus")
     p_false = []
     for described in (meters, counting):
-        tried = MeasurementModel(model.grid, replace(described, trusted=False), model.strict)
+        tried = MeasurementModel(
+            model.grid, replace(described, trusted=False), model.strict, model.corrections
+        )
         predictions = [base_case_prediction(tried)] * len(rows)
         found = estimate_switched(
             tried, Bayes, EstimatorOptions(), values[rows], predictions, seconds[rows], switching
@@ -120,7 +145,7 @@ def as_shunts_are_read(
     elif counts:
         message = f"meter {names}: read as counting the bus's shunt, as res_bus does"
         warnings.warn(message, InputWarning, stacklevel=3)
-    return MeasurementModel(model.grid, chosen, model.strict)
+    return MeasurementModel(model.grid, chosen, model.strict, model.corrections)
 
 
 def _shunts_at_meters(

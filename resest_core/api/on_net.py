@@ -10,7 +10,7 @@ import pandas as pd
 
 from resest_core.api import tables
 from resest_core.api.no_history import (
-    as_shunts_are_read,
+    as_meters_are_read,
     method_without_history,
     predictions_without_history,
 )
@@ -147,7 +147,7 @@ def estimate(
     if prior is None:
         values, which = read[None], np.arange(len(read))
         model = MeasurementModel(grid, measured, strict=False)
-        model = as_shunts_are_read(model, values, times, None)
+        model = as_meters_are_read(model, values, times, None)
         topology = Topology(model, Changes(), grid.buses, grid)
         predictions = predictions_without_history(model, method, 1, auxiliary is not None)
     else:

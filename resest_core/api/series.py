@@ -19,8 +19,9 @@ from resest_core.estimators import estimator_named
 from resest_core.estimators.base import EstimatorOptions
 from resest_core.estimators.switched import SwitchedBatch, SwitchedEstimator
 from resest_core.grid.switching import Switching
+from resest_core.identification.findings import broken_parts
 from resest_core.identification.screening import raise_if_serious
-from resest_core.identification.switched import switched_history
+from resest_core.identification.whole import identified_history
 from resest_core.linalg.statistics import evenly
 from resest_core.measurement.meters import parse_meters
 from resest_core.measurement.model import MeasurementModel
@@ -39,17 +40,21 @@ def fit_prior(
     *,
     timezone: str | None = None,
     switching: pd.DataFrame | None = None,
+    as_stated: bool = False,
 ) -> Prior:
     """Learn from a history what the meters of a network should read.
+
+    It also learns how the meters and the branches differ from their stated values, corrects the
+    model for that, and lists it in `Prior.findings`.
 
     Parameters
     ----------
     net : pandapower.pandapowerNet
         The network, as it is usually switched. Its power flow must converge. It is not changed.
     meters : pandas.DataFrame
-        A row for each meter: ``meter`` (its name), ``measurement_type`` (``p``, ``q``, ``v`` or
-        ``va``), ``element_type``, ``element``, ``side`` and ``std_dev``, as in pandapower; and
-        optionally ``trusted``, true for a meter that an attacker cannot reach.
+        A row for each meter: ``meter`` (its name), ``measurement_type`` (``p``, ``q``, ``v``,
+        ``va``, ``i`` or ``ia``), ``element_type``, ``element``, ``side`` and ``std_dev``, as in
+        pandapower; and optionally ``trusted``, true for a meter that an attacker cannot reach.
     readings : pandas.DataFrame
         ``time``, as a column or the index, and a column for each meter, in MW, Mvar, per unit
         and degrees. It needs 100 snapshots, and ideally has two weeks or more.
@@ -59,6 +64,8 @@ def fit_prior(
         The zone of times that have no offset, and of the daily cycle. The default is UTC.
     switching : pandas.DataFrame, optional
         How the grid differed from `net` during the history; see `estimate_series`.
+    as_stated : bool, default False
+        Use the network and the meter list as they are. The findings are listed, and none applied.
 
     Returns
     -------
@@ -70,7 +77,7 @@ def fit_prior(
     BadFileError
         If a table lacks a column, or has a cell that cannot be read.
     UnobservableError
-        If the meters do not determine the state.
+        If the meters determine no part of the state.
     ModelMismatchError
         If a meter or a change is not on the grid, or the readings contradict the meter list.
     InputError
@@ -79,7 +86,8 @@ def fit_prior(
     Warns
     -----
     InputWarning
-        Of meters, columns or snapshots that are not used, and of a prior that may be weak.
+        Of meters, columns or snapshots that are not used, of faults that need a person, of buses
+        that no meter sees, and of a prior that may be weak.
 
     Examples
     --------
@@ -110,7 +118,8 @@ def fit_prior(
     model = MeasurementModel(grid, parse_meters(meters, grid))
     readings, known = tables.timed(readings, "readings", timezone), _auxiliary(auxiliary, timezone)
     reported = parse_switching(switching, grid, timezone=timezone)
-    return fit_model(model, readings, known, PriorOptions(), timezone, switching=reported).prior
+    options = PriorOptions(as_stated=as_stated)
+    return fit_model(model, readings, known, options, timezone, switching=reported).prior
 
 
 def estimate_series(
@@ -220,7 +229,7 @@ def predict_readings(
     table, model = tables.timed(auxiliary, "auxiliary", timezone), prior.model
     predictions, names = predictions_at(prior, table, table.index), model.meters.name.tolist()
     means, deviations = [b.mean for b in predictions], [b.deviation for b in predictions]
-    values = np.hstack([model.to_meters(np.array(part)) for part in (means, deviations)])
+    values = np.hstack([model.to_meters(np.array(means)), model.spans(np.array(deviations))])
     columns = names + [f"{name}_std" for name in names]
     return pd.DataFrame(values, index=table.index, columns=columns).reset_index()
 
@@ -243,12 +252,12 @@ def fit_model(
         known = tables.as_of(auxiliary, readings.index).tz_convert(
             clock.zone_named(timezone or "UTC")
         )
-        history, findings = switched_history(model, known, values, switching)
-        raise_if_serious(findings)
+        history, notices = identified_history(model, known, values, switching, options.as_stated)
+        raise_if_serious(notices)
         trained = train(history, options)
     except InputError as error:
         raise type(error)(f"{source}: {error}") from None
-    notes = [finding.message for finding in findings]
+    notes = [notice.message for notice in notices] + broken_parts(trained.prior.findings)
     if unused := [name for name in auxiliary if name not in trained.prior.columns]:
         notes.append(
             f"auxiliary column {listing(unused)}: known for too little of the history; not used"

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -12,11 +13,13 @@ from resest_core.array_types import Bools, Floats, Ints
 from resest_core.errors import InputError
 from resest_core.grid import ac
 from resest_core.linalg.statistics import chi_square
+from resest_core.measurement.least_squares import Fit, LeastSquares
 from resest_core.measurement.model import MeasurementModel
-from resest_core.measurement.observability import unobservable_states
+from resest_core.measurement.observability import observability
 from resest_core.priors.prediction import PriorPrediction
 
 NO_FIT = "no state was found that fits the readings"  # the cause of a failed estimate's alarm
+_CONTRADICTS = 5.0  # standard deviations, at which a meter that is set aside is flagged
 
 
 class Status(StrEnum):
@@ -91,12 +94,21 @@ class Snapshot:
 
     seconds: int
     present: Bools
-    rows: ac.Rows
+    all_rows: ac.Rows
+    all_readings: Floats  # NaN where not present
     readings: Floats
     sigma: Floats
     virtual: Bools
     trusted: Bools
     given_prediction: PriorPrediction | None
+
+    @cached_property
+    def rows(self) -> ac.Rows:
+        return ac.select(self.all_rows, self.present)
+
+    def of_present(self, values: Floats) -> Floats:
+        """From values that begin with one for each channel."""
+        return values[: len(self.present)][self.present]
 
     @property
     def prediction(self) -> PriorPrediction:
@@ -112,29 +124,33 @@ class Estimator(ABC):
     """
 
     uses_prior: ClassVar[bool] = False
+    fits_extra_unknowns: ClassVar[bool] = False  # the PMUs' clock, and ratios that move
+    scores_are_probabilities: ClassVar[bool] = False
 
     def __init__(self, model: MeasurementModel, options: EstimatorOptions | None = None) -> None:
         self.model, self.options = model, options or EstimatorOptions()
-        self._unobserved = unobservable_states(model.rows, model.grid.base_state)
+        self._observability = observability(model)
 
     def __call__(
         self, readings: Floats, prediction: PriorPrediction | None, seconds: int = 0
     ) -> SnapshotEstimate:
         """Estimate from (channels,) readings, NaN where silent."""
-        model, present = self.model, np.isfinite(readings)
-        rows, complete = ac.select(model.rows, present), present.all()
+        model = self.model
+        used = np.where(model.set_aside, np.nan, readings)
+        present = np.isfinite(used)
+        unobserved = self._observability.states(present)
+        if not self.fits_extra_unknowns and (model.moving.any() or model.clock.max() >= 0):
+            used = self._without_extra_unknowns(used)
         snapshot = Snapshot(
             seconds,
             present,
-            rows,
-            readings[present],
+            model.rows,
+            used,
+            used[present],
             model.sigma[present],
             model.virtual[present],
             model.trusted[present],
             prediction,
-        )
-        unobserved = (
-            self._unobserved if complete else unobservable_states(rows, model.grid.base_state)
         )
         if not unobserved.any():
             estimate = self.solve(snapshot)
@@ -142,11 +158,43 @@ class Estimator(ABC):
             estimate = self.solve_unobservable(snapshot)
             estimate.unobserved = unobserved
         estimate.flagged &= ~(snapshot.virtual | snapshot.trusted)
-        if not complete:
+        if not present.all():
             score, flagged = np.full(len(present), np.nan), np.zeros(len(present), dtype=bool)
             score[present], flagged[present] = estimate.score, estimate.flagged
             estimate.score, estimate.flagged = score, flagged
+        if model.set_aside.any() and not estimate.status.failed:
+            self._judge_set_aside(readings, estimate)
+        if estimate.deviation is not None:
+            estimate.deviation = np.sqrt(estimate.deviation**2 + model.state_variance)
         return estimate
+
+    @cached_property
+    def _solver(self) -> LeastSquares:
+        return LeastSquares.of(self.model)
+
+    @cached_property
+    def _start(self) -> Floats:
+        return self._solver.padded(self.model.actual.base_state)
+
+    def _without_bad_data(self, fit: Fit) -> Fit:
+        suspect, rate = ~(self.model.virtual | self.model.trusted), self.options.false_alarm_rate
+        return self._solver.without_bad_data(fit, suspect, self._start, rate)
+
+    def _without_extra_unknowns(self, readings: Floats) -> Floats:
+        """As if no clock had turned and no tap had moved, by what robust least squares finds."""
+        fit, model = self._without_bad_data(self._solver.fit(readings, self._start)), self.model
+        if not fit.converged:
+            return readings
+        state, residuals = fit.unknowns[: model.grid.n_states], fit.residuals[: model.n_channels]
+        return np.where(np.isfinite(readings), model.measure(state) + residuals, np.nan)
+
+    def _judge_set_aside(self, readings: Floats, estimate: SnapshotEstimate) -> None:
+        """They are flagged while they are wrong. That is known, and so raises no alarm."""
+        model, aside = self.model, self.model.set_aside
+        expected = model.measure(estimate.state)
+        z = (np.abs(model.residuals(readings, expected)) / model.sigma)[aside]
+        estimate.flagged[aside] = wrong = z > _CONTRADICTS
+        estimate.score[aside] = wrong + 0 * z if self.scores_are_probabilities else z
 
     def run(
         self, readings: Floats, predictions: Sequence[PriorPrediction | None], seconds: Ints

@@ -112,7 +112,7 @@ def _without(snapshot: Snapshot, channels: Bools) -> Snapshot:
     return replace(
         snapshot,
         present=present,
-        rows=ac.select(snapshot.rows, kept),
+        all_readings=np.where(present, snapshot.all_readings, np.nan),
         readings=snapshot.readings[kept],
         sigma=snapshot.sigma[kept],
         virtual=snapshot.virtual[kept],

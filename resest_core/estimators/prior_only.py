@@ -12,7 +12,8 @@ class PriorOnly(Estimator):
 
     def solve(self, snapshot: Snapshot) -> SnapshotEstimate:
         prediction, present = snapshot.prediction, snapshot.present
-        score = np.abs(snapshot.readings - prediction.mean[present]) / prediction.deviation[present]
+        misses = self.model.residuals(snapshot.all_readings, prediction.mean)
+        score = np.abs(misses / prediction.deviation)[present]
         flagged = (score > self.flag_threshold(snapshot)) & ~snapshot.virtual
         deviation = np.sqrt(prediction.spread * prediction.errors.state_variance)
         cause = "a reading is far from what the prior expects" if flagged.any() else ""

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from resest_core.array_types import Bools, Floats
 from resest_core.estimators.base import NO_FIT, Estimator, Snapshot, SnapshotEstimate, Status
-from resest_core.measurement.least_squares import Fit, least_squares, without_bad_data
+from resest_core.measurement.least_squares import Fit
 
 
 class WeightedLeastSquares(Estimator):
@@ -12,21 +13,19 @@ class WeightedLeastSquares(Estimator):
     The alarm is the χ² test. A meter's score is its normalised residual.
     """
 
+    fits_extra_unknowns = True
+
     def solve(self, snapshot: Snapshot) -> SnapshotEstimate:
-        fit = self._fit(snapshot)
-        score = fit.normalised_residuals(snapshot.rows)
-        flagged, cause = score > self.flag_threshold(snapshot), self._cause(fit)
-        status = Status.OK if fit.converged else Status.NOT_CONVERGED
-        return SnapshotEstimate(fit.state, status, score, flagged, bool(cause), cause=cause)
+        fit = self._solver.fit(snapshot.all_readings, self._start)
+        score = snapshot.of_present(self._solver.normalised_residuals(fit))
+        return self._estimate(fit, fit, score, score > self.flag_threshold(snapshot))
 
-    def _cause(self, fit: Fit) -> str:
-        if fit.passes(self.options.false_alarm_rate):
-            return ""
-        return "the residuals fail the chi-square test" if fit.converged else NO_FIT
-
-    def _fit(self, snapshot: Snapshot) -> Fit:
-        start = self.model.grid.base_state
-        return least_squares(snapshot.rows, snapshot.readings, snapshot.sigma**-2, start)
+    def _estimate(self, first: Fit, last: Fit, score: Floats, flagged: Bools) -> SnapshotEstimate:
+        cause = "the residuals fail the chi-square test" if first.converged else NO_FIT
+        cause = "" if self._solver.passes(first, self.options.false_alarm_rate) else cause
+        status = Status.OK if last.converged else Status.NOT_CONVERGED
+        state = last.unknowns[: self.model.grid.n_states]
+        return SnapshotEstimate(state, status, score, flagged, bool(cause), cause=cause)
 
 
 class LargestNormalisedResidual(WeightedLeastSquares):
@@ -36,12 +35,9 @@ class LargestNormalisedResidual(WeightedLeastSquares):
     """
 
     def solve(self, snapshot: Snapshot) -> SnapshotEstimate:
-        rate, first = self.options.false_alarm_rate, self._fit(snapshot)
-        suspect, start = 1.0 - (snapshot.virtual | snapshot.trusted), self.model.grid.base_state
-        fit = without_bad_data(snapshot.rows, snapshot.readings, first, suspect, start, rate)
-        removed = fit.weights == 0
-        kept = fit.normalised_residuals(snapshot.rows)
-        score = np.where(removed, np.abs(fit.residuals) / snapshot.sigma, kept)
-        status = Status.OK if fit.converged else Status.NOT_CONVERGED
-        cause = self._cause(first)
-        return SnapshotEstimate(fit.state, status, score, removed, bool(cause), cause=cause)
+        first = self._solver.fit(snapshot.all_readings, self._start)
+        fit = self._without_bad_data(first)
+        removed = snapshot.of_present(fit.weights) == 0
+        kept = snapshot.of_present(self._solver.normalised_residuals(fit))
+        score = np.where(removed, np.abs(snapshot.of_present(fit.residuals)) / snapshot.sigma, kept)
+        return self._estimate(first, fit, score, removed)

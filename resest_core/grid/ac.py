@@ -4,18 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from resest_core.array_types import Complexes, Floats, Ints
-from resest_core.linalg.jit import kernel
+from resest_core.array_types import Bools, Complexes, Floats, Ints
+from resest_core.linalg.jit import kernel, leaf
 from resest_core.linalg.sparse import Sparse
 
-POWER, MAGNITUDE, ANGLE = 0, 1, 2
+POWER, MAGNITUDE, ANGLE, CURRENT, CURRENT_ANGLE = range(5)
+_NO_CURRENT = 1e-9  # per unit: below it, a current has no direction
 
 
 class Rows(NamedTuple):
     """Quantities that are functions of the state.
 
-    A power row at node a is Re(Vₐ conj(Σₖ yₖ Vₖ)), over the entries start[i]:start[i + 1] of
-    `nodes` and `admittances`. Multiplying y by j turns P into Q. The first entry is node a.
+    Row i has the current I = Σₖ yₖ Vₖ, over the entries start[i]:start[i + 1] of `nodes` and
+    `admittances`. The first entry is its own node a. A power row is Re(Vₐ conj I), and
+    multiplying y by j turns P into Q. The two kinds of current row are |I| and arg I.
     """
 
     kind: Ints
@@ -26,9 +28,27 @@ class Rows(NamedTuple):
     fixed_angle: Floats
 
 
+@leaf
+def sensitivity(kind: int, voltage: complex, current: complex) -> complex:
+    """The c for which a row changes by Re(c dI), while its own node's voltage stays."""
+    if kind == POWER:
+        return voltage.conjugate()
+    if abs(current) < _NO_CURRENT:
+        return 0j
+    return current.conjugate() * (1 / abs(current) if kind == CURRENT else -1j / abs(current) ** 2)
+
+
+@leaf
+def wrap(kind: Ints, residuals: Floats) -> None:
+    """Bring the residuals of angles within half a turn, in place."""
+    for i in range(len(kind)):
+        if abs(residuals[i]) > np.pi and (kind[i] == ANGLE or kind[i] == CURRENT_ANGLE):
+            residuals[i] -= 2 * np.pi * np.rint(residuals[i] / (2 * np.pi))
+
+
 @kernel
 def linearise(rows: Rows, state: Floats) -> tuple[Floats, Sparse]:
-    """h(x) and H(x). With T = Vₐ conj(yₖ Vₖ) and S = ΣT:
+    """h(x) and H(x). For a power, with T = Vₐ conj(yₖ Vₖ) and S = ΣT:
 
     ∂Re S/∂θₖ = Im T − [k = a] Im S        ∂Re S/∂|Vₖ| = (Re T + [k = a] Re S) / |Vₖ|
     """
@@ -58,8 +78,18 @@ def linearise(rows: Rows, state: Floats) -> tuple[Floats, Sparse]:
             slopes[2 * own + 1] += total.real / state[first_magnitude + at]
         elif kind[i] == MAGNITUDE:
             h[i], slopes[2 * own + 1] = state[first_magnitude + at], 1.0
-        else:
+        elif kind[i] == ANGLE:
             h[i], slopes[2 * own] = angle[at], 1.0
+        else:
+            total = 0j
+            for e in range(own, start[i + 1]):
+                total += admittances[e] * voltage[nodes[e]]
+            h[i] = abs(total) if kind[i] == CURRENT else np.arctan2(total.imag, total.real)
+            by_current = sensitivity(kind[i], voltage[at], total)
+            for e in range(own, start[i + 1]):
+                term = by_current * admittances[e] * voltage[nodes[e]]
+                slopes[2 * e] = -term.imag
+                slopes[2 * e + 1] = term.real / state[first_magnitude + nodes[e]]
     for e in range(len(nodes)):
         columns[2 * e] = angle_index[nodes[e]]
         columns[2 * e + 1] = first_magnitude + nodes[e]
@@ -91,3 +121,16 @@ def select(rows: Rows, keep: np.ndarray) -> Rows:
         nodes=rows.nodes[entries],
         admittances=rows.admittances[entries],
     )
+
+
+def stack(first: Rows, second: Rows) -> Rows:
+    return first._replace(
+        kind=np.append(first.kind, second.kind),
+        start=np.append(first.start, first.start[-1] + second.start[1:]),
+        nodes=np.append(first.nodes, second.nodes),
+        admittances=np.append(first.admittances, second.admittances),
+    )
+
+
+def is_angle(kind: Ints) -> Bools:
+    return (kind == ANGLE) | (kind == CURRENT_ANGLE)

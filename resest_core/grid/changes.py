@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from resest_core.array_types import Floats, Ints
+from resest_core.array_types import Complexes, Floats, Ints
 from resest_core.errors import InputError
 from resest_core.grid.grid import PQ, SIDES, Grid
 
@@ -75,15 +75,21 @@ def _ends(grid: Grid, table: str, element: int) -> Ints:
     return np.concatenate(ends)
 
 
-def _scaled(grid: Grid, ends: Ints, own_factors: Floats, mutual_factor: float) -> Grid:
-    own, mutual, admittance = grid.end_own.copy(), grid.end_mutual.copy(), grid.admittance.copy()
-    own[ends] *= own_factors
-    mutual[ends] *= mutual_factor
-    for end in ends:
+def with_ends(grid: Grid, own: Complexes, mutual: Complexes) -> Grid:
+    """The branch ends have these admittances."""
+    admittance = grid.admittance.copy()
+    for end in np.flatnonzero((own != grid.end_own) | (mutual != grid.end_mutual)):
         node, other = grid.end_node[end], grid.end_other[end]
         admittance[node, node] += own[end] - grid.end_own[end]
         admittance[node, other] = _less(admittance[node, other], grid.end_mutual[end]) + mutual[end]
     return replace(grid, admittance=admittance, end_own=own, end_mutual=mutual)
+
+
+def _scaled(grid: Grid, ends: Ints, own_factors: Floats, mutual_factor: float) -> Grid:
+    own, mutual = grid.end_own.copy(), grid.end_mutual.copy()
+    own[ends] *= own_factors
+    mutual[ends] *= mutual_factor
+    return with_ends(grid, own, mutual)
 
 
 def _less(total: complex, part: complex) -> complex:

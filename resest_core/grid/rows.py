@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from resest_core.grid.ac import ANGLE, MAGNITUDE, POWER, Rows
+from resest_core.grid.ac import ANGLE, CURRENT, CURRENT_ANGLE, MAGNITUDE, POWER, Rows
 from resest_core.grid.grid import Grid
 
 _TURN = {"p": 1, "q": 1j}
+_CURRENTS = {"i": CURRENT, "ia": CURRENT_ANGLE}
 
 
 class Row(NamedTuple):
@@ -28,10 +29,10 @@ def at_node(grid: Grid, quantity: str, node: int, with_shunt: bool = False) -> R
 
 
 def at_branch_end(grid: Grid, quantity: str, end: int) -> Row:
-    """The power that flows into a branch."""
-    turn = _TURN[quantity]
+    """The power (`p`, `q`) or the current (`i`, `ia`) that flows into a branch."""
+    kind, turn = _CURRENTS.get(quantity, POWER), _TURN.get(quantity, 1)
     nodes = [grid.end_node[end], grid.end_other[end]]
-    return Row(POWER, nodes, [grid.end_own[end] * turn, grid.end_mutual[end] * turn])
+    return Row(kind, nodes, [grid.end_own[end] * turn, grid.end_mutual[end] * turn])
 
 
 def stack(grid: Grid, rows: Sequence[Row]) -> Rows:

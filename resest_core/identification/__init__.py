@@ -1,4 +1,4 @@
-"""What a history of readings shows about the meters and the grid.
+"""What a history of readings shows about the meters and the grid: their faults and real values.
 
-Priors are trained on the history that is cleaned here.
+Priors are trained on the history that is corrected and cleaned here.
 """

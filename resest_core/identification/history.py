@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 
 from resest_core.array_types import Bools, Floats, Ints
-from resest_core.grid import ac
-from resest_core.measurement.least_squares import least_squares, without_bad_data
+from resest_core.digests import generator
+from resest_core.identification.sample import robust_fits, tame, with_vague_guesses
+from resest_core.measurement.branches import Branches, linearise
+from resest_core.measurement.least_squares import LeastSquares
 from resest_core.measurement.model import MeasurementModel
-from resest_core.measurement.observability import unobservable_states
+from resest_core.measurement.observability import carried_setpoints
 
-_WILD = 12.0  # robust standard deviations from a meter's median; a round choice
-_REFIT_RATE = 1e-3  # how often an honest snapshot is searched for bad data; a round choice
+# Round choices.
+_WRONG = 6.0  # standard deviations from the estimate
+_MOVED = 5e-4  # of a ratio: far below any tap's step
+_LEVEL = 0.3  # the standard deviation of all unseen loads and sources together, as a share
 
 
 def seconds_of(times: pd.Index) -> Ints:
@@ -31,26 +35,33 @@ class History:
 
     @classmethod
     def of(cls, model: MeasurementModel, auxiliary: pd.DataFrame, readings: Floats) -> Self:
-        """Estimate each interval's state, and blank the readings that contradict it."""
-        readings = readings.copy()
-        table = pd.DataFrame(readings)
-        distance = (table - table.median()).abs()
-        # The 90th percentile, so that a plant that runs a fifth of the time is not wild.
-        # For a normal variable it is 1.645 standard deviations.
-        spread = np.maximum(distance.quantile(0.9).to_numpy() / 1.645, model.sigma)
-        tame = distance.to_numpy() <= _WILD * spread
-        states = np.full((len(readings), model.grid.n_states), np.nan)
-        start = model.grid.base_state
-        for interval, row in enumerate(readings):
-            present = np.isfinite(row)
-            found = _state(model, row, tame[interval], start)
-            if found is not None:
-                start = states[interval] = found
-                wrong = np.abs(row - model.measure(found)) > 6 * model.sigma  # a round choice
-            else:
-                wrong = ~tame[interval]
-            row[present & wrong] = np.nan
-        return cls(model, auxiliary, readings, states)
+        """Estimate each interval's state, and blank the readings that contradict it.
+
+        Where a clock had turned or a tap had moved, the state and the readings become those that
+        the same loads and sources give without that.
+        """
+        readings = np.where(model.set_aside, np.nan, readings)
+        solver = LeastSquares.of(model, model.transformers, carried_setpoints(model))
+        solver = with_vague_guesses(solver)
+        usable, n = tame(model, readings), model.grid.n_states
+        unknowns = np.full((len(readings), len(solver.pattern.place)), np.nan)
+        fitted = np.full(readings.shape, np.nan)
+        given = np.where(usable, readings, np.nan), _unseen(solver, seconds_of(auxiliary.index))
+        for t, fit in enumerate(robust_fits(solver, *given)):
+            if fit:
+                unknowns[t], fitted[t] = (
+                    fit.unknowns,
+                    (fit.targets - fit.residuals)[: len(fitted[t])],
+                )
+        residuals, states = model.residuals(readings, fitted), unknowns[:, :n].copy()
+        if (moved := (np.abs(unknowns[:, n:][:, : solver.network.n_taps]) > _MOVED).any(1)).any():
+            network = Branches(model, np.ones(n, dtype=bool), model.transformers).stated
+            values = np.array([linearise(network, row)[0] for row in unknowns[moved]])
+            states[moved] = model.power_flow.solve(values[:, model.n_channels :][:, :n])
+        solved = np.isfinite(states[:, 0])
+        readings[solved] = model.measure(states[solved]) + residuals[solved]
+        wrong = np.where(solved[:, None], np.abs(residuals) > _WRONG * model.sigma, ~usable)
+        return cls(model, auxiliary, np.where(wrong, np.nan, readings), states)
 
     def __len__(self) -> int:
         return len(self.readings)
@@ -69,10 +80,15 @@ class History:
         return np.isfinite(self.states[:, 0])
 
 
-def _state(model: MeasurementModel, row: Floats, use: Bools, start: Floats) -> Floats | None:
-    rows, readings = ac.select(model.rows, use), row[use]
-    if not use.all() and unobservable_states(rows, model.grid.base_state).any():
-        return None
-    fit = least_squares(rows, readings, model.sigma[use] ** -2, start, tolerance=1e-5)
-    fit = without_bad_data(rows, readings, fit, 1.0 - model.virtual[use], start, _REFIT_RATE)
-    return fit.state if fit.converged else None
+def _unseen(solver: LeastSquares, seconds: Ints) -> Floats:
+    """Draws of the set-points that no meter sees, so that the prior does not claim to know them.
+
+    They have twice the variance that is meant, since training takes the noise's off.
+    """
+    flow, carried = solver.model.power_flow, solver.carried
+    base, sigma = flow.base_setpoints[carried], flow.unseen_sigma[carried]
+    if not carried.any():
+        return np.zeros((len(seconds), 0))
+    normal = np.array([generator("unseen", t).standard_normal(len(base) + 1) for t in seconds])
+    level = _LEVEL * base * np.isin(flow.quantity[carried], ("p", "q"))
+    return base + normal[:, :1] * level + np.sqrt(2) * sigma * normal[:, 1:]

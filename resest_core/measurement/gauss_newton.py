@@ -3,56 +3,68 @@
 import numpy as np
 
 from resest_core.array_types import Floats
-from resest_core.grid.ac import Rows, linearise
-from resest_core.linalg import lapack
+from resest_core.grid import ac
+from resest_core.linalg import ldl
 from resest_core.linalg.jit import kernel
-from resest_core.linalg.sparse import (
-    Sparse,
-    gain,
-    reweigh,
-    row_variances,
-    times,
-    transposed_times,
-)
+from resest_core.linalg.sparse import Sparse, longest, times, transposed_times
+from resest_core.measurement.branches import Network, linearise
 
 # Round choices, as are the limit on iterations and the rule for refactorising below.
 _LONGEST_STEP = 0.5  # per unit or radians
 _CRITICAL = 1e-6  # the share of a meter's variance left in its residual, if nothing checks it
+_MOST_UPDATES = 48  # by rank one, before the factors are computed afresh
+
+
+@kernel
+def residuals_at(network: Network, readings: Floats, state: Floats) -> tuple[Floats, Sparse]:
+    """y − h(x), and H(x)."""
+    h, jacobian = linearise(network, state)
+    residuals = readings - h
+    ac.wrap(network.rows.kind, residuals)
+    return residuals, jacobian
 
 
 @kernel
 def gauss_newton(
-    rows: Rows, readings: Floats, weights: Floats, start: Floats, tolerance: float
+    network: Network,
+    pattern: ldl.Pattern,
+    readings: Floats,
+    weights: Floats,
+    start: Floats,
+    tolerance: float,
 ) -> tuple[Floats, Floats, bool]:
     """Minimise Σ w (y − h(x))². Returns x, the residuals and whether it converged."""
-    state = start.copy()
-    factored: Floats = np.empty((0, 0))
-    size = np.inf
+    state, size, share = start.copy(), np.inf, 1.0
+    factors: Floats = np.empty(0)
+    step: Floats = np.empty(0)
+    kinked = network.rows.kind.max() >= ac.CURRENT
     for iteration in range(50):
-        h, jacobian = linearise(rows, state)
-        # An old factor slows the last steps a little, but leaves the solution where it is.
-        if size > 0.02 or iteration % 6 == 5:
-            factored = gain(jacobian, weights)
-            if not lapack.factor(factored):
+        residuals, jacobian = residuals_at(network, readings, state)
+        gradient, before = transposed_times(jacobian, weights * residuals), size
+        # An old factor leaves the solution where it is, and serves while the steps shrink fast.
+        for fresh in range(int(before > 0.02), 2):
+            if fresh:
+                factors = ldl.factorise(pattern, jacobian, weights)
+            step = ldl.solve(pattern, factors, gradient)
+            size = longest(step)
+            if size < 0.2 * before:
                 break
-        step = transposed_times(jacobian, weights * (readings - h))
-        lapack.solve(factored, step)
-        size = 0.0
-        for value in step:
-            size = max(size, abs(value))
-        if size < tolerance:
-            return state + step, readings - h - times(jacobian, step), np.isfinite(step.sum())
-        state += step * min(1.0, _LONGEST_STEP / size)
-    return state, readings - linearise(rows, state)[0], False
+        if np.isnan(size):
+            break
+        if size * share < tolerance:
+            return state + share * step, residuals - share * times(jacobian, step), True
+        if kinked and iteration > 3 and 0.5 * before < size < 1e-3:
+            share /= 2  # |I| has a corner at zero, around which full steps circle for ever
+        state += step * min(share, _LONGEST_STEP / size)
+    return state, residuals_at(network, readings, state)[0], False
 
 
 @kernel
-def normalised(jacobian: Sparse, covariance: Floats, residuals: Floats, weights: Floats) -> Floats:
+def normalised(residuals: Floats, weights: Floats, variances: Floats) -> Floats:
     """Each residual over its own standard deviation. Zero for a removed or critical meter."""
-    leverage = row_variances(jacobian, covariance)
     scores = np.zeros(len(residuals))
     for i in range(len(scores)):
-        left = 1 - weights[i] * leverage[i]
+        left = 1 - weights[i] * variances[i]
         if left > _CRITICAL:
             scores[i] = abs(residuals[i]) * np.sqrt(weights[i] / left)
     return scores
@@ -60,29 +72,49 @@ def normalised(jacobian: Sparse, covariance: Floats, residuals: Floats, weights:
 
 @kernel
 def remove_worst(
-    rows: Rows, readings: Floats, weights: Floats, suspect: Floats, state: Floats, threshold: float
+    network: Network,
+    pattern: ldl.Pattern,
+    readings: Floats,
+    weights: Floats,
+    suspect: Floats,
+    state: Floats,
+    threshold: float,
 ) -> int:
     """Zero the weight of the largest normalised residual in turn; return how many went.
 
     The fit follows by rank-one updates. It stops once the residuals have shrunk tenfold, since
-    the state has then moved and the caller should linearise again. `suspect` is 1 where a
-    channel may be removed.
+    the state has then moved and the caller should linearise again. `suspect` is 1 where a row
+    may be removed.
     """
-    h, jacobian = linearise(rows, state)
-    covariance = gain(jacobian, weights)
-    if not lapack.factor(covariance):
-        return 0
-    step = transposed_times(jacobian, weights * (readings - h))
-    lapack.solve(covariance, step)
-    lapack.invert(covariance)
+    residuals, jacobian = residuals_at(network, readings, state)
+    directions, steps = np.empty((_MOST_UPDATES, len(weights))), np.empty(_MOST_UPDATES)
+    factors: Floats = np.empty(0)
+    variances: Floats = np.empty(0)
+    unit = np.zeros(len(weights))
     for removed in range(len(readings)):
-        residuals = readings - h - times(jacobian, step)
-        scores = suspect * normalised(jacobian, covariance, residuals, weights)
+        updates = removed % _MOST_UPDATES
+        if updates == 0:
+            factors = ldl.factorise(pattern, jacobian, weights)
+            residuals = ldl.projected(pattern, jacobian, factors, weights, residuals)
+            variances = ldl.variances(pattern, jacobian, factors)[1]
+        scores = suspect * normalised(residuals, weights, variances)
         worst = int(np.argmax(scores))
         if not scores[worst] > threshold:
             return removed
         if removed == 0:
             threshold = max(threshold, scores[worst] / 10)
-        reweigh(jacobian, worst, -weights[worst], residuals[worst], step, covariance)
-        weights[worst] = 0.0
+        # Column `worst` of HG⁻¹Hᵀ: from the factors, plus each update since.
+        unit[worst] = 1.0
+        column = times(jacobian, ldl.solve(pattern, factors, transposed_times(jacobian, unit)))
+        for k in range(updates):
+            multiple = steps[k] * directions[k, worst]
+            for i in range(len(column)):
+                column[i] += multiple * directions[k, i]
+        steps[updates] = weights[worst] / (1 - weights[worst] * column[worst])
+        moved = steps[updates] * residuals[worst]
+        for i in range(len(column)):
+            directions[updates, i] = column[i]
+            residuals[i] += moved * column[i]
+            variances[i] += steps[updates] * column[i] * column[i]
+        weights[worst] = unit[worst] = 0.0
     return len(readings)

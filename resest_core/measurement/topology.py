@@ -31,8 +31,9 @@ class Topology:
             return None
         if self.grid is self.reference.grid:
             return self.reference
+        meters = self.meters or self.reference.meters
         try:
-            return MeasurementModel(self.grid, self.meters or self.reference.meters, strict=False)
+            return MeasurementModel(self.grid, meters, False, self.reference.corrections)
         except UnobservableError:
             return None
 

@@ -28,6 +28,11 @@ class Prior(ABC):
         ``"calibrated"``, or ``"paper"`` for the paper's prior.
     columns : list of str
         The auxiliary columns that it uses.
+    findings : pandas.DataFrame
+        What the history showed to be other than stated, the largest first: ``kind`` (``std_dev``,
+        ``gain``, ``offset``, ``sign``, ``stuck``, ``impedance`` or ``ratio``), ``meter`` (empty
+        for a branch), ``element_type``, ``element``, ``stated``, ``learnt``, ``applied`` and
+        ``message``. It is empty for a prior that release 0.1 fitted.
 
     Examples
     --------
@@ -41,6 +46,10 @@ class Prior(ABC):
     model: MeasurementModel
     columns: list[str]  # the auxiliary columns that it uses
     scaling: "Scaling"
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        return self.model.corrections.findings.copy()
 
     @classmethod
     @abstractmethod

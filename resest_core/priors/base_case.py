@@ -4,14 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from resest_core.array_types import Floats
 from resest_core.grid import ac
 from resest_core.grid.grid import Grid
 from resest_core.linalg.factor_analysis import Factors
-from resest_core.linalg.sparse import Sparse
+from resest_core.linalg.sparse import as_scipy
 from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.prediction import Calibration, PriorCovariance, PriorPrediction
 
@@ -48,8 +47,8 @@ def base_case_prediction(model: MeasurementModel) -> PriorPrediction:
     """
     grid, flow, factors = model.grid, model.power_flow, _factors(model)
     root = np.hstack([factors.loadings, np.diag(np.sqrt(factors.own))])
-    to_states = splu(_matrix(ac.linearise(flow.rows, grid.base_state)[1]).tocsc()).solve(root)
-    to_channels = _matrix(ac.linearise(model.rows, grid.base_state)[1]) @ to_states
+    to_states = splu(as_scipy(ac.linearise(flow.rows, grid.base_state)[1]).tocsc()).solve(root)
+    to_channels = as_scipy(ac.linearise(model.rows, grid.base_state)[1]) @ to_states
     errors = _StatedCovariance(
         covariance=factors.loadings @ factors.loadings.T + np.diag(factors.own),
         noise=np.diag(np.full(grid.n_states, factors.own.min())),  # only switching uses it
@@ -95,8 +94,3 @@ def _node_deviations(grid: Grid) -> Floats:
     nodes = np.concatenate([grid.load_node, grid.source_node]).astype(np.int64)
     own = np.bincount(nodes, shares * np.where(sizes > 0, sizes, typical), grid.n_nodes)
     return np.maximum(own, least)
-
-
-def _matrix(jacobian: Sparse) -> sparse.csr_array:
-    shape = len(jacobian.start) - 1, jacobian.width
-    return sparse.csr_array((jacobian.values, jacobian.columns, jacobian.start), shape)

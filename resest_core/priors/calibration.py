@@ -8,8 +8,12 @@ from scipy.linalg import eigh
 from resest_core.array_types import Floats, Ints
 from resest_core.digests import generator
 from resest_core.grid import ac
-from resest_core.linalg.sparse import gain, row_variances
+from resest_core.linalg import ldl
+from resest_core.linalg.sparse import as_scipy, dense
+from resest_core.measurement.branches import Branches, linearise
+from resest_core.measurement.least_squares import LeastSquares
 from resest_core.measurement.model import MeasurementModel
+from resest_core.measurement.observability import carried_setpoints
 from resest_core.priors import alarm_statistics
 from resest_core.priors.prediction import LEVELS, Calibration, PriorCovariance
 
@@ -27,20 +31,30 @@ class Linearisation:
     """Carries a covariance of set-points to the states and the channels, at a typical state."""
 
     def __init__(self, model: MeasurementModel, state: Floats) -> None:
-        self.model, self._jacobian = model, ac.linearise(model.rows, state)[1]
+        self.model, self._state = model, state
         self._flow = model.power_flow.jacobian(state)
         self._inverse = np.linalg.inv(self._flow)
 
     def noise(self, reporting: Floats | float = 1.0) -> Floats:
         """The covariance of least-squares set-points, if channels report this share of the time."""
-        information = gain(self._jacobian, reporting / self.model.sigma**2)
-        return _symmetric(self._flow @ np.linalg.solve(information, self._flow.T))
+        model = self.model
+        solver = LeastSquares.of(model, carried=carried_setpoints(model))
+        weights, jacobian = solver.sigma**-2, solver.jacobian(solver.padded(self._state))
+        weights[: model.n_channels] *= reporting * ~(model.set_aside | model.unread)
+        # The set-points follow the ratios too, which are among the unknowns.
+        every = Branches(model, np.ones(len(self._state), dtype=bool), model.moving).stated
+        slopes = dense(linearise(every, solver.padded(self._state))[1])
+        slopes = slopes[model.n_channels : len(every.rows.kind)]
+        factors = ldl.factorise(solver.pattern, jacobian, weights)
+        root = ldl.whiten(solver.pattern, factors, slopes.T)
+        return root.T @ root
 
     def to_states(self, covariance: Floats) -> Floats:
         return self._inverse @ covariance @ self._inverse.T
 
     def to_channels(self, covariance: Floats) -> Floats:
-        return row_variances(self._jacobian, self.to_states(covariance))
+        slopes = as_scipy(ac.linearise(self.model.rows, self._state)[1]) @ self._inverse
+        return ((slopes @ covariance) * slopes).sum(axis=1)
 
     def errors(self, covariance: Floats, calibration: Calibration) -> PriorCovariance:
         return PriorCovariance(

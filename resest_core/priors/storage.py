@@ -10,13 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from resest_core.array_types import Arrays
-from resest_core.errors import BadFileError, InputError
+from resest_core.errors import FORMULA, BadFileError, InputError
 from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.base import Prior
 from resest_core.priors.kinds import PRIORS
 
-FORMAT = 2  # 1 lacks the network's tables and the meters' `trusted`
+FORMAT = 2  # 1 lacks the network's tables, the meters' `trusted` and the corrections
 MANIFEST = "prior.json"
+FINDINGS = "findings.csv"  # for people to read; the arrays hold them too
 
 
 def arrays_to_bytes(arrays: Arrays) -> bytes:
@@ -42,7 +43,17 @@ def to_files(prior: Prior) -> dict[str, bytes]:
     data = arrays_to_bytes(prior.model.to_arrays() | prior.to_arrays())
     name = f"arrays-{hashlib.sha256(data).hexdigest()[:16]}.npz"
     manifest = {"format": FORMAT, "kind": prior.kind, "arrays": name, "auxiliary": prior.columns}
-    return {name: data, MANIFEST: json.dumps(manifest, indent=2).encode()}
+    return {
+        name: data,
+        FINDINGS: _findings_csv(prior),
+        MANIFEST: json.dumps(manifest, indent=2).encode(),
+    }
+
+
+def _findings_csv(prior: Prior) -> bytes:
+    table = prior.findings
+    table["meter"] = table.meter.str.replace(FORMULA, r"'\g<0>", regex=True)
+    return table.to_csv(index=False, float_format="%.6g", lineterminator="\n").encode()
 
 
 def from_files(files: Mapping[str, bytes], source: object) -> Prior:
@@ -78,7 +89,7 @@ def read_files(folder: Path) -> dict[str, bytes]:
 
 
 def save_prior(prior: Prior, folder: str | Path) -> None:
-    """Write a prior, with its grid and meters, into a folder.
+    """Write a prior, with its grid, its meters and findings.csv, into a folder.
 
     Parameters
     ----------
@@ -100,7 +111,7 @@ def save_prior(prior: Prior, folder: str | Path) -> None:
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     rs.save_prior(prior, folder)
     ...     sorted(path.suffix for path in pathlib.Path(folder).iterdir())
-    ['.json', '.npz']
+    ['.csv', '.json', '.npz']
     """
     folder, files = Path(folder), to_files(prior)
     folder.mkdir(parents=True, exist_ok=True)

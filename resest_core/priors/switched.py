@@ -9,7 +9,6 @@ from scipy.special import chdtri
 from resest_core.array_types import Floats
 from resest_core.grid.setpoint_map import SetpointMap
 from resest_core.measurement.model import MeasurementModel
-from resest_core.measurement.observability import unobservable_states
 from resest_core.priors.calibration import Linearisation
 from resest_core.priors.prediction import LEVELS, PriorCovariance, PriorPrediction
 
@@ -59,10 +58,7 @@ def _errors(
     errors: PriorCovariance, mapping: SetpointMap, fitted: MeasurementModel, linear: Linearisation
 ) -> PriorCovariance:
     model, old, altered = linear.model, errors.calibration, mapping.altered
-    if unobservable_states(model.rows, model.grid.base_state).any():  # least squares has no noise
-        noise = mapping.covariance(errors.noise) + np.diag(altered * errors.noise.diagonal().mean())
-    else:
-        noise = linear.noise()
+    noise = linear.noise()
     covariance = mapping.covariance(errors.covariance) + np.diag(
         _FLOOR * altered * noise.diagonal()
     )

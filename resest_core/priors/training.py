@@ -26,6 +26,7 @@ class PriorOptions:
     validation_days: int = 3
     min_days: float = 7.0
     max_error_ratio: float = 1.5
+    as_stated: bool = False  # the findings are reported, and not applied
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from resest_core.estimators.l1.program import Program
 from resest_core.grid import ac
 from resest_core.linalg.statistics import chi_square
 from resest_core.measurement.model import MeasurementModel
-from resest_core.measurement.observability import buses_of, critical_channels, unobservable_states
+from resest_core.measurement.observability import buses_of, critical_channels, observability
 from resest_core.priors.base import Prior
 from resest_core.priors.prediction import PriorPrediction
 from resest_core.theory import Bracket, Condition, row_norm_condition, submatrix_condition
@@ -61,7 +61,10 @@ def analyse(
     model: MeasurementModel, prediction: PriorPrediction | None, options: EstimatorOptions
 ) -> Guarantees:
     grid, notes = model.grid, []
-    H, unseen = model.jacobian(grid.base_state), unobservable_states(model.rows, grid.base_state)
+    H, unseen = (
+        model.jacobian(grid.base_state),
+        observability(model).states(np.ones(model.n_channels, dtype=bool)),
+    )
     critical = np.array(model.channel_names)[critical_channels(H) & ~model.virtual]
     decoding, attacks = None, {}
     if unseen.any() or len(H) == grid.n_states:

@@ -109,11 +109,13 @@ def load_context(workspace: Workspace, day: date, prior: Prior | None) -> Attack
 
 
 def _model(workspace: Workspace, prior: Prior | None) -> MeasurementModel:
-    """The lake's grid and meters, with what the prior learnt of how real meters count shunts."""
-    if workspace.simulated or prior is None:
+    """The lake's grid and meters, with what the prior learnt of them."""
+    if prior is None:
         return workspace.model
     if prior.model.grid.network:
         return prior.model
+    if workspace.simulated:
+        return workspace.model
     # A prior of format 1 lacks the network's tables and `trusted`, which the lake has.
     meters = replace(workspace.model.meters, counts_shunt=prior.model.meters.counts_shunt)
     return MeasurementModel(workspace.model.grid, meters)

@@ -12,9 +12,10 @@ from resest.tasks.tracking.plots import training_plots
 from resest.tasks.workspace import Workspace, options
 from resest_core.digests import digest
 from resest_core.errors import InputError
+from resest_core.identification.findings import broken_parts
 from resest_core.identification.history import History
-from resest_core.identification.screening import Finding
-from resest_core.identification.switched import switched_history
+from resest_core.identification.screening import Notice
+from resest_core.identification.whole import identified_history
 from resest_core.priors import storage
 from resest_core.priors.training import FEWEST_SNAPSHOTS, PriorOptions, train
 
@@ -51,7 +52,7 @@ def recipe(workspace: Workspace, catalogue: Catalogue, day: date) -> str:
 @dataclass(frozen=True)
 class Window:
     history: History
-    findings: list[Finding]
+    notices: list[Notice]
     digest: str
 
 
@@ -72,13 +73,14 @@ def load_history(workspace: Workspace, day: date, kind: str) -> Window:
         if auxiliary.notna().all(axis=1).mean() < _LEAST_PRICED_SHARE:
             raise InputError(f"no prior: the lake lacks the prices of the days before; {ingest}")
     reported = switching.load(lake, model.grid, days)
-    history, findings = switched_history(model, auxiliary, readings, reported)
-    if not history.solved.any() and findings:
-        error = next((finding.error for finding in findings if finding.serious), InputError)
-        raise error(f"no prior: {'. '.join(finding.message for finding in findings)}")
+    as_stated = workspace.settings.prior.as_stated
+    history, notices = identified_history(model, auxiliary, readings, reported, as_stated)
+    if not history.solved.any() and notices:
+        error = next((notice.error for notice in notices if notice.serious), InputError)
+        raise error(f"no prior: {'. '.join(notice.message for notice in notices)}")
     switched = {"switching": digest(reported.seconds, reported.changes)} if reported else {}
     mark = extended(digest(seconds, readings, auxiliary.to_numpy()), switched)
-    return Window(history, findings, mark)
+    return Window(history, notices, mark)
 
 
 def fit_day(workspace: Workspace, day: date) -> FittedPrior:
@@ -86,7 +88,8 @@ def fit_day(workspace: Workspace, day: date) -> FittedPrior:
     logger.info("Fitting a %s prior to %s", prior_options.kind, format_days(days))
     data = load_history(workspace, day, prior_options.kind)
     trained = train(data.history, prior_options)
-    last, notes = data.history.auxiliary.index[-1].date(), [f.message for f in data.findings]
+    last, notes = data.history.auxiliary.index[-1].date(), [f.message for f in data.notices]
+    notes += broken_parts(trained.prior.findings)
     if last < days[-1]:
         notes.append(f"the prior for {day} has no readings after {last}; ingest the days between")
     logger.info("Fitted on %d snapshots: %s", trained.snapshots, trained.verdict)

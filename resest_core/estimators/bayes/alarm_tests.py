@@ -15,7 +15,7 @@ from resest_core.estimators.bayes.events import deviations
 from resest_core.estimators.bayes.fitting.equations import evaluate
 from resest_core.linalg import ldl
 from resest_core.linalg.jit import kernel
-from resest_core.linalg.sparse import Sparse, times, transposed_times
+from resest_core.linalg.sparse import Sparse
 from resest_core.linalg.statistics import chi_square
 from resest_core.priors import alarm_statistics
 from resest_core.priors.prediction import quantile
@@ -64,7 +64,7 @@ def transfers(
         jacobian = evaluate(problem.with_loadings(sudden.loadings).equations, fit.unknowns)[1]
         quick = weights.copy()
         quick[rows] = np.where(
-            released[rows] | structure.tap, weights[rows], structure.padded(1 / sudden.own)
+            released[rows] | structure.extra, weights[rows], structure.padded(1 / sudden.own)
         )
         change = alarm_statistics.change(residual, recent)
         size, pair, alone = _largest(
@@ -96,8 +96,7 @@ def _weigh(
     pattern: ldl.Pattern, jacobian: Sparse, factors: Floats, weights: Floats, residual: Floats
 ) -> Floats:
     """(W⁻¹ + the meters' noise in the set-points)⁻¹ r, by Woodbury's identity."""
-    step = ldl.solve(pattern, factors, transposed_times(jacobian, weights * residual))
-    return weights * (residual - times(jacobian, step))
+    return weights * ldl.projected(pattern, jacobian, factors, weights, residual)
 
 
 @kernel

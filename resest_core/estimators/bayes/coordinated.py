@@ -49,7 +49,7 @@ def shifted_state(problem: Problem, seen: Posterior, variance: Floats, epsilon: 
         problem.without_events(),
         False,
         classes**2,
-        np.where(problem.structure.tap, EXACT, SHIFT),
+        np.where(problem.structure.extra, EXACT, SHIFT),
         np.ones(n),
     )
     attacked = replace(attacked, equations=attacked.equations._replace(epsilon=epsilon))

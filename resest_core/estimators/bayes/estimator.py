@@ -35,7 +35,7 @@ class Bayes(Estimator):
     estimate.
     """
 
-    uses_prior = True
+    uses_prior = fits_extra_unknowns = scores_are_probabilities = True
     _memory: alarm_tests.Memory = ()
 
     def __init__(self, model: MeasurementModel, options: EstimatorOptions | None = None) -> None:

@@ -81,7 +81,7 @@ def happenings(
         branch = branches.transformers[tap - grid.n_states]
         event = _on_branch(grid, "tap", branch, moved[tap], chances[tap])
         found.append(Happening((event,), np.array([tap])))
-    likely = np.flatnonzero(~structure.tap & (chances > 0.5))
+    likely = np.flatnonzero(~structure.extra & (chances > 0.5))
     likely = likely[np.argsort(-np.abs(moved[likely]))]
     for node in dict.fromkeys(grid.state_node[likely].tolist()):
         here, events = likely[grid.state_node[likely] == node], []

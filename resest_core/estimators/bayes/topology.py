@@ -9,6 +9,7 @@ import numpy as np
 from resest_core.array_types import Floats
 from resest_core.estimators.bayes.accounts import Account
 from resest_core.estimators.bayes.fitting.propagation import Posterior, log_densities
+from resest_core.grid import ac
 
 # Chosen on the twin's days of 2017 and June 2018. With half the meters false, the true outage
 # often promises nothing, but is among the first three.
@@ -54,6 +55,7 @@ def _screen(account: Account, fit: Posterior) -> Floats:
     gain = log_densities(mixtures, fit.shares, rows, dead, spreads * ~metered)
     gain -= log_densities(mixtures, fit.shares, rows, misses, spreads)
     # The fit may be too wrong for the buses' equations to help.
+    gain[branches.stated.rows.kind[rows] == ac.CURRENT_ANGLE] = 0  # no current has no angle
     return np.maximum(
         *(np.bincount(branches.branch, g, branches.count) for g in (gain, gain * metered))
     )

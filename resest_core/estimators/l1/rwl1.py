@@ -6,6 +6,7 @@ from resest_core.array_types import Floats
 from resest_core.estimators.base import NO_FIT, Estimator, Snapshot, SnapshotEstimate, Status
 from resest_core.estimators.l1.program import Program, solve_fast
 from resest_core.grid import ac
+from resest_core.linalg.sparse import Sparse
 from resest_core.linalg.statistics import chi_square
 
 _SETTLED = 1e-4  # per unit or radians: a hundredth of the error that counts as a failure
@@ -58,7 +59,7 @@ class ReweightedL1(Estimator):
                 break
         if straying > _PHYSICAL_PU:
             status, (state, program, step) = Status.NOT_CONVERGED, first
-        score = np.abs(snapshot.readings - ac.linearise(snapshot.rows, state)[0]) / snapshot.sigma
+        score = np.abs(_from(snapshot, snapshot.readings, state)[0]) / snapshot.sigma
         # ε may put its whole ellipsoid on a few channels, which moves the fit of honest ones.
         flagged = (score > self.flag_threshold(snapshot) + 1) & ~snapshot.virtual
         cause = "a residual is too large for its meter's noise" if flagged.any() else ""
@@ -76,18 +77,24 @@ class ReweightedL1(Estimator):
         )
 
     def _program(self, snapshot: Snapshot, state: Floats, weights: Floats) -> Program:
-        h, jacobian = ac.linearise(snapshot.rows, state)
-        tau, m = self.options.tau, len(h)
+        y, jacobian = _from(snapshot, snapshot.readings, state)
+        tau, m = self.options.tau, len(y)
         prior: tuple[Floats, Floats | None, float] = (np.zeros(m), None, 1.0)
         if self.uses_prior:
             prediction, present = snapshot.prediction, snapshot.present
             prior = (
-                prediction.mean[present] - h,
+                _from(snapshot, prediction.mean[present], state)[0],
                 prediction.deviation[present],
                 prediction.meter_radius(tau, m),
             )
-        y = snapshot.readings - h
         return Program(jacobian, y, weights, snapshot.sigma, chi_square(tau, m), *prior)
+
+
+def _from(snapshot: Snapshot, values: Floats, state: Floats) -> tuple[Floats, Sparse]:
+    """The `values` less h(x), and H(x)."""
+    h, jacobian = ac.linearise(snapshot.rows, state)
+    ac.wrap(snapshot.rows.kind, differences := values - h)
+    return differences, jacobian
 
 
 class ReweightedL1WithPrior(ReweightedL1):

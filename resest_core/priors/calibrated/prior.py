@@ -82,7 +82,7 @@ class CalibratedPrior(Prior):
         covariance, calibration = calibrate(
             linear,
             setpoints[fit.rows] - fit.predicted,
-            history.readings[fit.rows] - expected,
+            model.residuals(history.readings[fit.rows], expected),
             history.seconds[fit.rows],
         )
         sample, gp = evenly(len(inputs), points), fit.gp

@@ -1,7 +1,7 @@
 """The paper's prior: independent Gaussians on the meters, from prices."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +11,9 @@ from resest_core.array_types import Arrays, Floats
 from resest_core.errors import InputError
 from resest_core.identification.history import History
 from resest_core.linalg.statistics import evenly
-from resest_core.measurement.least_squares import least_squares
+from resest_core.measurement.least_squares import LeastSquares
 from resest_core.measurement.model import MeasurementModel
+from resest_core.measurement.observability import carried_setpoints
 from resest_core.priors.base import SCALING, Prior, Scaling, usable_columns
 from resest_core.priors.calibration import Linearisation, covariance_of
 from resest_core.priors.paper.gp import SharedKernelGP
@@ -114,7 +115,9 @@ class PaperPrior(Prior):
 
 
 def _nearest_states(model: MeasurementModel, mean: Floats, deviation: Floats) -> Floats:
-    weights, start = np.maximum(deviation, model.sigma) ** -2, model.grid.base_state
-    return np.array(
-        [least_squares(model.rows, y, w, start).state for y, w in zip(mean, weights, strict=True)]
-    )
+    solver = LeastSquares.of(model, carried=carried_setpoints(model))
+    start, states = solver.padded(model.grid.base_state), []
+    for readings, sigma in zip(mean, np.maximum(deviation, model.sigma), strict=True):
+        sigma = np.append(np.where(model.set_aside, np.inf, sigma), solver.sigma[len(sigma) :])
+        states.append(replace(solver, sigma=sigma).fit(readings, start).unknowns)
+    return np.array(states)[:, : model.grid.n_states]

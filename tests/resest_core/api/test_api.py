@@ -82,42 +82,14 @@ def test_the_prior_carries_an_unobservable_bus_and_the_status_says_so(export, fi
     assert set(plain.status) == {"unobservable"} and plain.vm_pu.isna().all()
 
 
-def test_an_unobservable_grid_names_its_buses(export):
-    with pytest.raises(rs.InputError, match=r"unobservable.*bus 12;"):
+def test_an_unobservable_bus_is_named(export):
+    with pytest.warns(rs.InputWarning, match=r"unobservable.*bus 12, so"):
         fit(export, meters=export.meters[~blind_to_bus_12(export)])
 
 
-@pytest.mark.parametrize(
-    ("pattern", "factor", "message"),
-    [
-        ("^p_line0_", -1, "p_line0_from: the sign is reversed"),
-        (r"^[pq]_\d", -1, "p_0, .*the sign is reversed"),
-        ("^p_4$", 1000, "p_4: reads about 1000 times"),
-        ("^p_4$", 0.01, r"p_4: reads about 0\.01 times"),
-        ("^v_3$", 132, "v_3: reads about 100 times"),
-        ("^[pq]_", 1000, "about 1000 times"),
-    ],
-)
-def test_a_wrong_sign_or_unit_is_named(export, pattern, factor, message):
-    with pytest.raises(rs.InputError, match=message):
-        fit(
-            export,
-            export.history * np.where(export.history.columns.str.contains(pattern), factor, 1),
-        )
-
-
-def test_a_long_table_in_kilo_units_gives_the_same_estimates(export, fitted):
-    plain = export.readings[:3]
-    rows = plain.melt(ignore_index=False, var_name="tag").reset_index()
-    meters = export.meters.set_index("meter").loc[rows.tag]
-    kv = pn.case_ieee30().bus.vn_kv.reindex(meters.element).to_numpy()
-    rows["unit"] = meters.measurement_type.map({"p": "kW", "q": "kvar", "v": "kV"}).to_numpy()
-    rows["quality"] = np.where(rows.value.isna(), 24, 192)
-    rows["value"] = rows.value.fillna(9999) * np.where(rows.unit == "kV", kv, 1000)
-    with pytest.warns(rs.InputWarning, match="with quality '24'"):
-        found = rs.estimate_series(fitted, rows, estimator="wls")
-    wanted = rs.estimate_series(fitted, plain, estimator="wls")
-    pd.testing.assert_frame_equal(found.states, wanted.states, atol=1e-8)
+def test_a_unit_that_is_wrong_for_most_meters_is_refused_by_name(export):
+    with pytest.raises(rs.InputError, match="about 1000 times"):
+        fit(export, export.history * np.where(export.history.columns.str.match("[pq]_"), 1000, 1))
 
 
 def test_other_faults_are_named(export, fitted):

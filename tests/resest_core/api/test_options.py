@@ -137,8 +137,8 @@ def test_each_kind_of_fault_has_its_class(tmp_path):
         rs.fit_prior(net, meters, history.reset_index(drop=True))
     with pytest.raises(rs.ModelMismatchError, match="the grid has no bus 99"):
         rs.fit_prior(net, meters.assign(element=99), history)
-    with pytest.raises(rs.ModelMismatchError, match="the sign is reversed"):
-        rs.fit_prior(net, meters, history.assign(p_2=-history.p_2))
+    with pytest.raises(rs.ModelMismatchError, match="contradict"):
+        rs.fit_prior(net, meters, history * 1000)
     few = on_net(np.where(meters.measurement_type == "v", 1.0, np.nan))
     with pytest.raises(rs.UnobservableError, match="no measurement determines bus"):
         rs.estimate(few, station.prior(), NOW, estimator="wls")

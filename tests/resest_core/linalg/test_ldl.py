@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
@@ -28,6 +30,22 @@ def test_the_sparse_factors_agree_with_the_dense_inverse(seed, width):
     np.testing.assert_allclose(
         ldl.log_determinant(pattern, factors), -np.linalg.slogdet(inverse)[1], **close
     )
+
+
+@given(seed=st.integers(0, 10**6), width=st.integers(2, 6))
+def test_weights_twenty_orders_apart_keep_their_digits(seed, width):
+    rng = np.random.default_rng(seed)
+    jacobian, weights = random_rows(rng, width), rng.uniform(0.1, 10, 3 * width)
+    weights[rng.integers(2 * width)] = 1e20
+    h = np.vectorize(Fraction, otypes=[object])(dense(jacobian))
+    both = np.hstack([h.T * [Fraction(w) for w in weights] @ h, np.eye(width, dtype=int)])
+    for j in range(width):  # Gauss-Jordan, in exact fractions
+        both[j] /= both[j, j]
+        both -= np.outer(both[:, j] * (np.arange(width) != j), both[j])
+    pattern = ldl.analyse(jacobian.start, jacobian.columns, width)
+    own, by_row = ldl.variances(pattern, jacobian, ldl.factorise(pattern, jacobian, weights))
+    np.testing.assert_allclose(own, np.diag(both[:, width:]).astype(float), rtol=1e-6)
+    np.testing.assert_allclose(by_row, np.diag(h @ both[:, width:] @ h.T).astype(float), rtol=1e-6)
 
 
 def test_a_singular_matrix_gives_nan():

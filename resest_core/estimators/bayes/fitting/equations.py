@@ -15,10 +15,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from resest_core.array_types import Bools, Floats, Ints
-from resest_core.estimators.bayes.fitting.branches import Network, linearise
 from resest_core.linalg import ldl
 from resest_core.linalg.jit import kernel
 from resest_core.linalg.sparse import Sparse
+from resest_core.measurement.branches import Network, linearise
 
 TRUE, SHOWN, DIFFERENCE = 0, 1, 2
 
@@ -106,7 +106,7 @@ class Layout:
 
 def honest_layout(rows: Network, state: Floats, n_factors: int) -> Layout:
     """`rows` holds the channels, then the set-points."""
-    n, size = len(state), len(rows.rows.kind) + rows.n_taps
+    n, size = len(state), len(rows.rows.kind) + rows.n_extra
     factors = n + np.arange(n_factors)
     lengths = np.repeat([0, n_factors, 1], [size - n, n, n_factors])
     columns = np.tile(factors, n + 1)

@@ -7,9 +7,9 @@
 | `FACTOR` | the same for a common factor, but for the last |
 | `ORDINARY` | either of those two, on the hypothesis that nothing happened |
 | `LEVEL` | all loads and sources together: nothing; a jump, as when load is shed |
-| `TAP` | a transformer's ratio: as stated; (unused); moved; moved far |
+| `TAP` | a transformer's ratio: as usual; (unused); moved; moved far |
 | `SHIFT` | an entry of a coordinated attack: zero; small; large |
-| `EXACT` | one class only, as for a zero injection or a trusted meter |
+| `EXACT` | one class only, as for a zero injection, a trusted meter or the PMUs' clock |
 
 The sizes are round choices from what such equipment does. They and the concentrations were
 checked on the twin's days of 2017 and June 2018, with and without events.
@@ -43,7 +43,7 @@ _HUGE = 5.0  # times a jump
 _VOLTAGE_JUMP = 0.03  # per unit
 _FACTOR = np.array([1.0, _WIDE, _LEAST_JUMP, _LEAST_JUMP])
 _LEVEL = np.array([1e-3, 0.3, 0.3, 0.3])
-_TAP = np.array([3e-5, 3e-5, 0.03, 0.1])
+_TAP = np.array([0.0, 0.0, 0.03, 0.1])  # beyond what it ordinarily strays by
 
 
 def _shares(*meters: float) -> Floats:
@@ -67,16 +67,18 @@ def mixtures(structure: Structure, snapshot: Snapshot) -> Mixtures:
     own, setpoints = np.sqrt(prediction.spread * factors.own), prediction.setpoints
     jump = np.maximum(np.abs(setpoints), structure.size)
     jump = np.maximum(np.where(structure.power[: len(own)], jump, _VOLTAGE_JUMP), _LEAST_JUMP * own)
-    counts = [len(own), structure.n_taps, factors.loadings.shape[1], 1]
+    clocks = structure.n_extra - structure.n_taps
+    counts = [len(own), structure.n_taps, clocks, factors.loadings.shape[1], 1]
     deviations = [
         meters,
         np.array([own, _WIDE * own, jump, _HUGE * jump]).T,
-        np.array([_TAP, _FACTOR, _LEVEL]).repeat(counts[1:], axis=0),
+        np.hypot(structure.extra_sigma[:, None], _TAP),
+        np.array([_FACTOR, _LEVEL]).repeat(counts[3:], axis=0),
     ]
     groups = np.where(present, np.where(model.virtual, EXACT, METER), ABSENT)
     return Mixtures(
         np.concatenate([readings, setpoints, np.zeros(sum(counts[1:]))]),
         np.concatenate(deviations) ** 2,
-        np.concatenate([groups, np.array([SETPOINT, TAP, FACTOR, LEVEL]).repeat(counts)]),
+        np.concatenate([groups, np.array([SETPOINT, TAP, EXACT, FACTOR, LEVEL]).repeat(counts)]),
         _CONCENTRATION,
     )

@@ -14,7 +14,6 @@ from resest_core.estimators.bayes.fitting.errors import EXACT, METER, ORDINARY, 
 from resest_core.estimators.bayes.fitting.propagation import ABSENT, Mixtures, Posterior, propagate
 from resest_core.estimators.bayes.fitting.structure import Structure
 from resest_core.linalg import ldl
-from resest_core.linalg.sparse import times, transposed_times
 
 _ITERATIONS = 30  # a limit that few fits reach
 
@@ -55,7 +54,8 @@ class Problem:
 
     def without_events(self) -> Self:
         prior = np.arange(self.setpoints.start, self.factors.stop)
-        return self.regrouped(prior[:-1], ORDINARY).regrouped(prior[-1:], EXACT)
+        ordinary = prior[:-1][self.mixtures.group[prior[:-1]] != EXACT]
+        return self.regrouped(ordinary, ORDINARY).regrouped(prior[-1:], EXACT)
 
     def regrouped(self, equations: Ints, group: int) -> Self:
         groups = self.mixtures.group.copy()
@@ -153,5 +153,5 @@ class Problem:
 
     def followed(self, fit: Posterior, direction: Floats) -> Floats:
         """How the equations' values would move, if their targets moved by `direction`."""
-        gradient = transposed_times(fit.jacobian, fit.precision * direction)
-        return times(fit.jacobian, ldl.solve(self.pattern, fit.factors, gradient))
+        left = ldl.projected(self.pattern, fit.jacobian, fit.factors, fit.precision, direction)
+        return direction - left

@@ -14,9 +14,10 @@ import numpy as np
 
 from resest_core.array_types import Floats, Ints
 from resest_core.estimators.bayes.fitting.equations import Equations, evaluate
+from resest_core.grid import ac
 from resest_core.linalg import ldl
 from resest_core.linalg.jit import kernel, leaf
-from resest_core.linalg.sparse import Sparse, dot, times, transposed_times
+from resest_core.linalg.sparse import Sparse, dot, longest, times, transposed_times
 
 ABSENT = -1  # the group of an equation that says nothing, such as a silent meter's
 # These were chosen on the twin's days of 2017 and June 2018.
@@ -101,12 +102,13 @@ def propagate(
         iteration += 1
         values, jacobian = evaluate(equations, unknowns)
         residuals = targets - values
+        ac.wrap(equations.rows.rows.kind, residuals)
         factors = ldl.factorise(pattern, jacobian, precision)
         gradient = transposed_times(jacobian, precision * residuals - shift)
         step = ldl.solve(pattern, factors, gradient)
-        size = _longest(step[: equations.n_states])
+        size = longest(step[: equations.n_states])
         if equations.first_shift < len(step):
-            size = max(size, _longest(step[equations.first_shift :][: equations.n_states]))
+            size = max(size, longest(step[equations.first_shift :][: equations.n_states]))
         step *= min(1.0, _LONGEST_STEP / size) if iterations > 1 else 1.0
         unknowns += step
         residuals -= times(jacobian, step)
@@ -189,14 +191,6 @@ def _lower_bound(
             total += log_density(miss, 0.0, mixtures.variances[i], own, out)
             total += 0.5 * precision[i] * leverage[i]
     return total
-
-
-@leaf
-def _longest(step: Floats) -> float:
-    size = 0.0
-    for value in step:
-        size = max(size, abs(value))
-    return size if np.isfinite(step[0]) else np.nan
 
 
 @kernel

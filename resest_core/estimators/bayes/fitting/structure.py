@@ -3,24 +3,28 @@
 from functools import cache, cached_property
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from resest_core.array_types import Bools, Floats, Ints
-from resest_core.estimators.bayes.fitting.branches import Branches
 from resest_core.estimators.bayes.fitting.equations import Layout, attacked_layout, honest_layout
 from resest_core.grid import ac
+from resest_core.linalg.sparse import as_scipy
+from resest_core.measurement.branches import Branches
 from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.alarm_statistics import load_setpoints
 
 
 class Structure:
-    """Here the state ends in the transformers' ratios, and so do the set-points."""
+    """Here the state ends in the ratios and the clocks, and so do the set-points."""
 
     def __init__(self, model: MeasurementModel) -> None:
-        grid, self.model, self.branches = model.grid, model, Branches(model)
-        self.n_taps, self.loads = self.branches.stated.n_taps, load_setpoints(grid)
-        self.quantity = np.append(model.power_flow.quantity, ["tap"] * self.n_taps)
+        grid, self.model, self.loads = model.grid, model, load_setpoints(model.grid)
+        self.branches = Branches(model, np.ones(grid.n_states, bool), model.transformers)
+        self.n_taps, self.n_extra = self.branches.stated.n_taps, self.branches.stated.n_extra
+        self.extra_sigma = model.extra_sigma(self.branches.transformers)
+        extras = ["tap"] * self.n_taps + ["clock"] * (self.n_extra - self.n_taps)
+        self.quantity = np.append(model.power_flow.quantity, extras)
+        self.extra = np.arange(len(self.quantity)) >= grid.n_states
         self.power, self.tap = np.isin(self.quantity, ("p", "q")), self.quantity == "tap"
         # How much a node's P or Q can change by: all of what is connected there.
         connected = np.abs(grid.shunt)
@@ -45,8 +49,8 @@ class Structure:
         return self._generating[gaining] & self._can_generate[losing]
 
     def padded(self, values: Floats, value: float = 0.0) -> Floats:
-        """`values` of the grid's states or set-points, with `value` for each ratio."""
-        return np.concatenate([values, np.full((self.n_taps, *values.shape[1:]), value)])
+        """`values` of the grid's states or set-points, with `value` for each extra unknown."""
+        return np.concatenate([values, np.full((self.n_extra, *values.shape[1:]), value)])
 
     def _honest(self, n_factors: int) -> Layout:
         state = self.padded(self.model.grid.base_state)
@@ -61,6 +65,5 @@ class Structure:
     def log_volume(self) -> float:
         """log |det ∂g/∂x|, by which a density of set-points is one of states. It varies little."""
         flow = self.model.power_flow
-        start, columns, values, n = ac.linearise(flow.rows, flow.grid.base_state)[1]
-        matrix = sparse.csr_array((values, columns, start), (n, n)).tocsc()
+        matrix = as_scipy(ac.linearise(flow.rows, flow.grid.base_state)[1]).tocsc()
         return float(np.log(np.abs(splu(matrix).U.diagonal())).sum())

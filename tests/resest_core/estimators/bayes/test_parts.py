@@ -9,7 +9,6 @@ from scipy.special import logsumexp, softmax
 
 from resest_core.estimators.base import Snapshot
 from resest_core.estimators.bayes import alarm_tests, coordinated
-from resest_core.estimators.bayes.fitting import branches
 from resest_core.estimators.bayes.fitting.equations import evaluate
 from resest_core.estimators.bayes.fitting.errors import EXACT, METER
 from resest_core.estimators.bayes.fitting.problem import Problem
@@ -17,6 +16,7 @@ from resest_core.estimators.bayes.fitting.structure import Structure
 from resest_core.grid.from_pandapower import compile_grid
 from resest_core.linalg import ldl
 from resest_core.linalg.sparse import dense
+from resest_core.measurement.branches import linearise
 from resest_core.priors import alarm_statistics
 from resest_core.simulation.twin import TwinOptions, default_model
 
@@ -24,7 +24,7 @@ from resest_core.simulation.twin import TwinOptions, default_model
 def problem_of(context, readings):
     model = context.model
     present = np.ones(model.n_channels, bool)
-    given = model.rows, readings, model.sigma, model.virtual, model.trusted
+    given = model.rows, readings, readings, model.sigma, model.virtual, model.trusted
     return Problem.of(Structure(model), Snapshot(0, present, *given, context.predictions[0]))
 
 
@@ -34,7 +34,7 @@ def test_a_ratio_and_an_outage_in_the_equations_are_those_of_pandapower(model):
     net.line.loc[3, "in_service"] = False
     changed = default_model(compile_grid(net), TwinOptions())
     state = np.append(changed.grid.base_state, [0, 0.04, 0, 0, 0])
-    values = branches.linearise(branches.Branches(model).without((3,)), state)[0]
+    values = linearise(Structure(model).branches.without((3,)), state)[0]
     expected = dict(zip(changed.channel_names, changed.base_values, strict=True))
     readings = [expected.get(name, 0.0) for name in model.channel_names]
     np.testing.assert_allclose(values[:109], readings, atol=1e-9)
