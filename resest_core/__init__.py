@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         ModelMismatchError,
         UnobservableError,
     )
+    from resest_core.grid.formats.reading import read_grid
     from resest_core.priors.base import Prior
     from resest_core.priors.storage import load_prior, save_prior
 
@@ -35,6 +36,7 @@ __all__ = [
     "fit_prior",
     "load_prior",
     "predict_readings",
+    "read_grid",
     "save_prior",
 ]
 _HOMES = {
@@ -51,6 +53,7 @@ _HOMES = {
     "fit_prior": "api.series",
     "load_prior": "priors.storage",
     "predict_readings": "api.series",
+    "read_grid": "grid.formats.reading",
     "save_prior": "priors.storage",
 }
 

@@ -5,11 +5,12 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from resest.conf.settings import GRID_FILES, Settings
+from resest.conf.settings import Settings
 from resest.tasks.lake.partitions import MARKER, Lake
 from resest.tasks.readers.spreadsheet import MAX_USER_FILE, read_file
 from resest_core.digests import digest
 from resest_core.errors import InputError, ModelMismatchError
+from resest_core.grid.formats.files import grid_files, is_grid_path
 
 if TYPE_CHECKING:
     from resest_core.measurement.model import MeasurementModel
@@ -39,9 +40,12 @@ class Workspace:
     def grid_identity(self) -> dict[str, str]:
         """Files count by their contents, so that they may move with the lake."""
         network, meters = self.settings.grid.network, self.settings.grid.meters
+        is_file = is_grid_path(network)
         return {
-            "network": _describe(network) if network.lower().endswith(GRID_FILES) else network,
-            "meters": _describe(meters) if meters else "full metering",
+            "network": _describe(*grid_files(Path(network)).values()) if is_file else network,
+            "meters": _describe(read_file(Path(meters), MAX_USER_FILE))
+            if meters
+            else "full metering",
             "readings": "the twin" if self.simulated else "exports",
         }
 
@@ -74,8 +78,10 @@ class Workspace:
         """Compile the grid into the lake, once, so that workers need no pandapower."""
         self.check_grid()
         compiled = (self.lake.root / self._model_file).exists()
-        # Release 0.1 kept neither the network's tables, which switching needs, nor `trusted`.
-        if not compiled or (self.settings.grid.meters and not self.model.grid.network):
+        # Release 0.1 kept neither the network's tables, which switching needs, nor `trusted`,
+        # and it misread some grid files.
+        own = self.settings.grid.meters or is_grid_path(self.settings.grid.network)
+        if not compiled or (own and not self.model.grid.network):
             from resest.tasks.readers.grid_file import model_from
             from resest_core.priors.storage import arrays_to_bytes
 
@@ -102,5 +108,5 @@ def _load_model(path: Path, modified: int) -> "MeasurementModel":
     return MeasurementModel.from_arrays(arrays_from_bytes(path.read_bytes()))
 
 
-def _describe(path: str) -> str:
-    return f"file {hashlib.sha256(read_file(Path(path), MAX_USER_FILE)).hexdigest()[:12]}"
+def _describe(*contents: bytes) -> str:
+    return f"file {hashlib.sha256(b''.join(contents)).hexdigest()[:12]}"

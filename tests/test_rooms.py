@@ -39,6 +39,7 @@ PROMISED = {
     "predict_readings": "prior auxiliary timezone",
     "save_prior": "prior folder",
     "load_prior": "folder",
+    "read_grid": "path",
     "ingest": "start end source lake config force",
     "train": "day lake config force",
     "replay": "start end scenarios estimators lake config force workers dask",

@@ -17,7 +17,7 @@ ATTRIBUTES = {
     "tap_pos": ("trafo", "trafo3w"),
     "step": ("shunt",),
 }
-_TABLES = (
+TABLES = (
     *ATTRIBUTES["in_service"],
     *("switch", "trafo_characteristic_table", "shunt_characteristic_table"),
 )
@@ -53,7 +53,7 @@ class Network:
             float(net.sn_mva),
             float(net.f_hz),
             {name: value for name, value in options.items() if value is not None},
-            {name: net[name] for name in _TABLES if isinstance(net.get(name), pd.DataFrame)},
+            {name: net[name] for name in TABLES if isinstance(net.get(name), pd.DataFrame)},
         )
 
     def to_json(self) -> str:
@@ -108,7 +108,7 @@ class Network:
 @lru_cache(maxsize=64)
 def network_from_json(text: str) -> Network:
     stored = json.loads(text)
-    tables = {name: _read(table) for name, table in stored["tables"].items() if name in _TABLES}
+    tables = {name: _read(table) for name, table in stored["tables"].items() if name in TABLES}
     return Network(stored["sn_mva"], stored["f_hz"], stored["options"], tables)
 
 
