@@ -22,6 +22,8 @@ from tests.world import DAYS, ROOT
 PAGES = [ROOT / "README.md", ROOT / "data_lake" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # These stay up, or need a cluster or minutes. tests/flows runs each as a process.
 ONLY_PARSED = re.compile(r"resest (serve|ui|demo)|--dask")
+# tests/flows/cli/test_example.py runs these, on the example's own files.
+ON_THE_EXAMPLE = re.compile(r"resest example|^resest estimate --grid", re.MULTILINE)
 
 
 def blocks(page, language):
@@ -47,9 +49,8 @@ def test_commands(page, folder, source, prefect_url, monkeypatch, capsys):
     Path("small.toml").write_text(
         Path(world.SMALL).read_text().replace("http://127.0.0.1:9/", str(source))
     )
-    for line in re.findall(
-        r"^(?:\.venv/bin/)?(resest .*)", "".join(blocks(page, "sh")), re.MULTILINE
-    ):
+    text = "".join(block for block in blocks(page, "sh") if not ON_THE_EXAMPLE.search(block))
+    for line in re.findall(r"^(?:\.venv/bin/)?(resest .*)", text, re.MULTILINE):
         given = cli.build_parser().parse_args(words := shlex.split(line, comments=True)[1:])
         if not ONLY_PARSED.search(line):
             small = {

@@ -1,14 +1,13 @@
 """`resest demo`: the real flows, on generated files, in a lake of their own."""
 
 import shlex
-import shutil
-import sys
 from argparse import Namespace
 from datetime import date
 from pathlib import Path
 
 from resest.conf.settings import lake_path, load_settings
 from resest.flows.cli.commands import config_path
+from resest.flows.cli.entry import program
 from resest.flows.cli.launch import run_flow, wait_notice
 from resest.flows.runtime.console import out, print_outcome
 from resest.tasks import synthetic
@@ -53,8 +52,7 @@ def demo(given: Namespace) -> int:
 
 
 def _next_steps(root: Path) -> list[str]:
-    """Commands that can be pasted as they stand, whether or not `resest` is on the path."""
-    resest = "resest" if shutil.which("resest") else shlex.quote(sys.argv[0])
+    resest = program()
     where = f"--lake {shlex.quote(str(root))}"
     return [
         f"Report: {root / 'report.html'}",

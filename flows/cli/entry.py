@@ -7,12 +7,15 @@ import io
 import logging
 import os
 import re
+import shlex
+import shutil
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from datetime import date
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 FAILED, WRONG_USE, INTERRUPTED = 1, 2, 130
@@ -57,9 +60,9 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "trials": {"type": _count, "default": 200, "metavar": "N", "help": "for each point (200)"},
     "estimator:more": {"action": "append", "metavar": "E", "help": "one to add to the paper's"},
     "estimator:one": {"default": "bayes", "metavar": "E", "help": f"{_ESTIMATORS} (bayes)"},
-    "grid": {"metavar": "NAME|FILE", "help": "a pandapower case, or a .json, .m or .mat file"},
+    "grid": {"metavar": "NAME|FILE", "help": "a pandapower case or JSON, MATPOWER, PSS/E, CGMES"},
     "meters": {"metavar": "FILE", "help": "the meter list"},
-    "readings": {"metavar": "FILE", "help": "time, then a column a meter; CSV or Parquet"},
+    "readings": {"metavar": "FILE", "help": "time and meters; CSV, Parquet or a workbook"},
     "auxiliary": {"metavar": "FILE", "help": "time, then prices, forecasts or the like"},
     "switching": {"metavar": "FILE", "help": "time, element_type, element, attribute, value"},
     "events": {
@@ -67,13 +70,16 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "help": "follow an unconfirmed event, or keep the prior and raise the alarm (believe)",
     },
     "model": {"metavar": "DIR", "help": "a folder that `resest fit` wrote"},
+    "folder": {"metavar": "DIR", "help": "the folder to write the files to"},
+    "force:files": {"action": "store_true", "help": "replace files of the same names"},
     "model:prior": {"metavar": "DIR", "help": "use the grid, meters and prior of `resest fit`"},
     "timezone": {"metavar": "ZONE", "help": "of times with no offset, such as Europe/Berlin"},
     "lake": {"metavar": "DIR", "help": "the lake (default: $RESEST_LAKE, else ./data_lake)"},
     "config": {"metavar": "FILE", "help": "a TOML file of settings"},
     "verbose": {"action": "store_true", "help": "show logs, all warnings, and tracebacks"},
 }
-# Each command: the module that carries it out, what it does, and its flags (! marks the required).
+# Each command: the module that carries it out, what it does, and its flags (! marks the required,
+# and @ an argument with no flag).
 _COMMANDS = {
     "demo": ("demo", "run the whole pipeline offline, on synthetic files", "workers"),
     "ingest": ("commands", "store NYISO's files in the lake", "start end source force"),
@@ -103,6 +109,11 @@ _COMMANDS = {
         "show what can be guaranteed for a grid and its meters",
         "grid meters model:prior json",
     ),
+    "example": (
+        "example",
+        "write a grid, meters, history and attacked readings to start from",
+        "folder@ grid force:files",
+    ),
     "fit": (
         "own_files",
         "fit a prior to your own history",
@@ -110,8 +121,8 @@ _COMMANDS = {
     ),
     "estimate": (
         "own_files",
-        "estimate states from your own readings",
-        "model! readings! auxiliary switching out:folder! estimator:one events timezone",
+        "estimate states from your readings, with --model or else with --grid and --meters",
+        "model grid meters readings! auxiliary switching out:folder! estimator:one events timezone",
     ),
 }
 
@@ -120,16 +131,20 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="resest",
         description="Power-system state estimation that stays right when meters are falsified.",
-        epilog="Exit status: 0 done, 1 some of it failed, 2 wrong use. Start with `resest demo`.",
+        epilog="Exit status: 0 done, 1 some of it failed, 2 wrong use. Start with `resest demo` "
+        "for the pipeline, or `resest example` for your own grid.",
     )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, (_, purpose, flags) in _COMMANDS.items():
         # No abbreviations: one that works today would break when a flag is added.
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         for flag in [*flags.split(), "lake", "config", "verbose"]:
-            entry = flag.rstrip("!")
+            entry = flag.rstrip("!@")
             option = entry.partition(":")[0]
-            command.add_argument(f"--{option}", required=flag != entry, **_FLAGS[entry])
+            if flag.endswith("@"):
+                command.add_argument(option, **_FLAGS[entry])
+            else:
+                command.add_argument(f"--{option}", required=flag != entry, **_FLAGS[entry])
     return parser
 
 
@@ -147,6 +162,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         status, message = _explain(error)
         print(f"resest {given.command}: {message}", file=sys.stderr)
         return status
+
+
+def program() -> str:
+    """The command as it can be pasted in any folder, whether or not it is on the path."""
+    return "resest" if shutil.which("resest") else shlex.quote(str(Path(sys.argv[0]).resolve()))
 
 
 def _explain(error: BaseException) -> tuple[int, str]:

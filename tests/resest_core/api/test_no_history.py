@@ -170,7 +170,7 @@ def test_only_a_net_that_changed_is_compiled_again():
     assert rs.estimate(net, None, NOW, estimator="wls").attrs["alarm"]
 
 
-def test_three_winding_transformers_and_impedances_as_in_pandapower():
+def test_currents_three_winding_transformers_and_impedances_as_in_pandapower():
     net = pp.create_empty_network()
     hv, mv, lv, far, end = (pp.create_bus(net, kv) for kv in (110, 20, 10, 20, 20))
     pp.create_ext_grid(net, hv)
@@ -180,14 +180,18 @@ def test_three_winding_transformers_and_impedances_as_in_pandapower():
     pp.create_loads(net, [lv, far, end], [8, 3, 2], [2, 1, 0.5])
     pp.runpp(net, numba=False)
     rows = [(None, "v", "bus", hv, None, net.res_bus.vm_pu[hv], 0.002)]
+    lag = np.degrees(np.arctan2(net.res_line.q_from_mvar[0], net.res_line.p_from_mw[0]))
+    rows.append((None, "ia", "line", 0, "from", net.res_bus.va_degree[far] - lag, 0.1))
     ends = [("trafo3w", side) for side in ("hv", "mv", "lv")] + [("line", "to")]
     for kind, side in [*ends, ("impedance", "from")]:
-        for quantity, unit in (("p", "mw"), ("q", "mvar")):
+        for quantity, unit, std_dev in (("p", "mw", 0.05), ("q", "mvar", 0.05), ("i", "ka", 0.002)):
             value = net[f"res_{kind}"].at[0, f"{quantity}_{side}_{unit}"]
             at = mv if side == "mv" else side  # a side may be given as its bus
-            rows.append((None, quantity, kind, 0, at, value, 0.05))
+            rows.append((None, quantity, kind, 0, at, value, std_dev))
     net.measurement = pd.DataFrame(rows, columns=["name", *COLUMNS[1:], "value", "std_dev"])
     net.load["scaling"] = 0.6
+    assert rs.estimate(net, None, NOW).empty
+    np.testing.assert_allclose(voltages(net.res_bus_est), voltages(net.res_bus), atol=1e-3)
     assert rs.estimate(net, None, NOW, estimator="wls").empty
     for kind in ("bus", "line", "trafo3w", "impedance"):
         found = net[f"res_{kind}_est"]
