@@ -1,11 +1,9 @@
 """Compile a pandapower network into a `Grid`."""
 
-import copy
 import json
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,6 +19,7 @@ from resest_core.grid.compiling.names import own_names
 from resest_core.grid.compiling.solution import (
     EQUIVALENTS,
     NothingSuppliedError,
+    empty_network,
     in_service,
     slack_buses,
     solved_copy,
@@ -114,8 +113,7 @@ def compile_network(network: Network, load_levels: Sequence[float]) -> Grid | In
 
     If no branch is supplied, the result is just the buses that are.
     """
-    net = copy.deepcopy(_empty_network())
-    net.update(network.tables, sn_mva=network.sn_mva, f_hz=network.f_hz)
+    net = empty_network(**network.tables, sn_mva=network.sn_mva, f_hz=network.f_hz)
     net["user_pf_options"] = network.options
     for level in load_levels:
         for kind in ("load", "sgen", "gen", "storage", "motor"):
@@ -130,11 +128,6 @@ def compile_network(network: Network, load_levels: Sequence[float]) -> Grid | In
         else:
             return grid if level == 1 else replace(grid, network=network.to_json())
     raise InputError(f"the grid has no power flow ({type(cause).__name__}: {cause})")
-
-
-@cache
-def _empty_network() -> Any:
-    return pandapower.create_empty_network(add_stdtypes=False)
 
 
 def _positions(net: Any, buses: Ints) -> Floats:

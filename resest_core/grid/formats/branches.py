@@ -5,10 +5,10 @@ A table of branches has a row for each, in the file's order, with these columns:
     from_bus, to_bus, in_service, name, origin_id, rating_mva (0 if there is none)
     r, x            the series impedance
     y_from, y_to    the complex shunt admittance at each end of it
-    ratio, shift    an ideal transformer, ratio · exp(j shift) : 1, between the from bus and all that
+    ratio, shift    an ideal transformer, ratio · exp(j shift) : 1, at the from bus
 
-This is the branch model of MATPOWER's manual. Lakes hold a digest of the admittances that the first
-release made of such a table through pandapower's `from_ppc`, so the arithmetic keeps its order.
+This is the branch model of MATPOWER's manual. Lakes hold a digest of the admittances that release
+0.1 made of such a table through pandapower's `from_ppc`, so the arithmetic keeps its order.
 """
 
 from typing import Any

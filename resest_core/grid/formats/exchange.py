@@ -9,7 +9,7 @@ import pandapower
 import pandas as pd
 
 from resest_core.errors import BadFileError, listing
-from resest_core.grid.compiling.solution import MAX_BUS_INDEX
+from resest_core.grid.compiling.solution import MAX_BUS_INDEX, empty_network
 from resest_core.grid.formats.branches import add_branches
 from resest_core.grid.formats.injections import add_injections
 
@@ -17,12 +17,12 @@ _BASE_MVA = 100.0  # pypowsybl's units are physical, so any base will do
 _LEAST_REACTANCE = 1e-6  # per unit, for a branch with no impedance; a round choice
 
 
-def to_net(network: Any) -> Any:
+def to_net(network: Any, references: list[str]) -> Any:
     """`res_bus` holds the file's voltages, as a starting point."""
     for kind in ("voltage_source_converters", "dc_lines"):
         if len(found := getattr(network, f"get_{kind}")()):
             raise BadFileError(f"it has a detailed DC grid ({listing(found.index, 3)}); remove it")
-    net, psse = pandapower.create_empty_network(sn_mva=_BASE_MVA), network.source_format == "PSS/E"
+    net, psse = empty_network(sn_mva=_BASE_MVA), network.source_format == "PSS/E"
     buses = _add_buses(net, network, psse)
     switches = network.get_switches(all_attributes=True)
     for row in switches.itertuples():
@@ -47,7 +47,8 @@ def to_net(network: Any) -> Any:
     branches["name"] = branches.name.str.strip()
     branches["x"] = branches.x.where((branches.r != 0) | (branches.x != 0), _LEAST_REACTANCE)
     add_branches(net, branches.assign(rating_mva=0.0), branches.is_trafo.to_numpy(bool))
-    add_injections(net, network, buses, boundary)
+    swing = [*network.get_extensions("slackTerminal").bus_id, *buses.bus_id.reindex(references)]
+    add_injections(net, network, buses.assign(swing=buses.bus_id.isin(swing)), boundary)
     stored = buses.set_index("number").reindex(net.bus.index)
     net["res_bus"] = pd.DataFrame({"vm_pu": stored.v_mag / stored.kv, "va_degree": stored.v_angle})
     return net

@@ -14,7 +14,7 @@ _SOURCE = ["name", "bus", "connected", "p", "q", "holds", "target", "target_v", 
 
 
 def add_injections(net: Any, network: Any, buses: pd.DataFrame, boundary: pd.DataFrame) -> None:
-    """`buses` has pypowsybl's buses with their `number`, and `boundary` its boundary lines."""
+    """`buses` has pypowsybl's buses with `number` and `swing`; `boundary` its boundary lines."""
 
     def placed(kind: str) -> pd.DataFrame:
         table = getattr(network, f"get_{kind}")(all_attributes=True)
@@ -94,15 +94,16 @@ def _add_sources(net: Any, network: Any, buses: pd.DataFrame, sources: pd.DataFr
     sources["vm_pu"] = _held_voltages(net, network, buses, sources)
     running = sources[sources.holds & sources.connected]
     sources["vm_pu"] = sources.node.map(running.groupby("node").vm_pu.first()).fillna(sources.vm_pu)
-    if not slacks:
+    if slacks.empty:
         raise BadFileError("it has no generator in service; give the model its slack")
-    for label in slacks:
+    for label in slacks.index:
         row = sources.loc[label]
         stored = by_number.loc[row.bus]
         vm_pu = row.vm_pu if row.node in set(running.node) else stored.v_mag / stored.kv
         angle = np.nan_to_num(stored.v_angle)
         pandapower.create_ext_grid(net, row.bus, vm_pu if vm_pu > 0 else 1.0, angle, row["name"])
-    rest = sources.drop(index=slacks)
+    net.ext_grid["assumed"] = slacks.to_numpy()
+    rest = sources.drop(index=slacks.index)
     holding, other = rest[rest.holds], rest[~rest.holds]
     limits = dict(zip(("min_q_mvar", "max_q_mvar"), _columns(holding, "min_q max_q"), strict=True))
     pandapower.create_gens(net, *_columns(holding, "bus p vm_pu"), **limits, **_labels(holding))
@@ -132,23 +133,25 @@ def _held_voltages(net: Any, network: Any, buses: pd.DataFrame, sources: pd.Data
     return held
 
 
-def _slacks(network: Any, buses: pd.DataFrame, sources: pd.DataFrame) -> list[str]:
+def _slacks(network: Any, buses: pd.DataFrame, sources: pd.DataFrame) -> pd.Series:
     """A source in each island: at the file's swing bus, or of its first reference priority.
 
-    An island for which the file names none takes the largest source that holds a voltage.
+    Where the file names none, it is one that holds a voltage: at a stored angle of zero, or else
+    the largest. The result says of each whether it was chosen in that way.
     """
     priority = network.get_extensions("referencePriorities").priority
-    island = buses.set_index("number").synchronous_component
-    ranked = sources.assign(
-        island=sources.bus.map(island),
-        elsewhere=~sources.node.isin(network.get_extensions("slackTerminal").bus_id),
-        priority=priority[priority > 0].reindex(sources.index),
-        passive=~sources.holds,
-        small=-sources.p,
-    )
-    named = ~ranked.elsewhere | ranked.priority.notna()
-    ranked = ranked[ranked.connected & (ranked.island >= 0) & (named | ranked.holds)]
-    ranked = ranked.sort_values(["elsewhere", "priority", "passive", "small"], kind="stable")
+    at = buses.set_index("number").reindex(sources.bus).set_axis(sources.index)
+    order = {
+        "elsewhere": ~at.swing.eq(True),
+        "priority": priority[priority > 0].reindex(sources.index),
+        "passive": ~sources.holds,
+        "turned": at.v_angle != 0,
+        "small": -sources.p,
+    }
+    ranked = sources.assign(island=at.synchronous_component, **order)
+    ranked = ranked[ranked.connected & (ranked.island >= 0)]
+    able = ~ranked.elsewhere | ranked.priority.notna() | ranked.holds
+    ranked = (ranked[able] if able.any() else ranked).sort_values(list(order), kind="stable")
     # Each swing bus of PSS/E is a slack, even where an island has several.
     chosen = ~ranked.island.duplicated() | (~ranked.elsewhere & ~ranked.node.duplicated())
-    return list(ranked.index[chosen])
+    return (ranked.elsewhere & ranked.priority.isna())[chosen]

@@ -7,6 +7,7 @@ import pandapower
 import pandas as pd
 
 from resest_core.errors import BadFileError
+from resest_core.grid.compiling.solution import empty_network
 from resest_core.grid.formats.branches import add_branches
 from resest_core.grid.formats.case_file import Case
 from resest_core.grid.grid import PQ, PV, SLACK
@@ -17,7 +18,8 @@ _COLUMNS = {
     "bus": "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV",
     "gen": "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS",
     "branch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS",
-    "dcline": "F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT LOSS0 LOSS1",
+    "dcline": "F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT "
+    "LOSS0 LOSS1",
 }
 _MAY_BE_INFINITE = r"BUS_AREA|MBASE|RATE_.|[PQ]M(IN|AX).?"
 _ASSUMED_KV = 1.0  # in per unit any will do
@@ -40,7 +42,7 @@ def to_net(case: Case) -> Any:
     for table in (branch, dcline):
         table["on"] = (table.BR_STATUS != 0) & table.F_BUS.isin(live) & table.T_BUS.isin(live)
 
-    net = pandapower.create_empty_network(sn_mva=base.item())
+    net = empty_network(sn_mva=base.item())
     _add_buses(net, bus, case.bus_names)
     _add_generators(net, bus, gen)
     _add_branches(net, branch)

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.interpolate import PchipInterpolator, interp1d
 
 from resest_core.errors import BadFileError, listing
+from resest_core.grid.compiling.solution import empty_network
 from resest_core.grid.network import TABLES
 
 _PLAIN_TYPES = ("bool", "int", "uint", "float")
@@ -22,7 +23,7 @@ _SCALARS = ("sn_mva", "sn_kva", "f_hz", "name", "version", "format_version", "us
 def to_net(text: str) -> tuple[Any, list[str]]:
     """The network, and a note on what was skipped."""
     contents = _contents(text)
-    net, reader = pandapower.create_empty_network(), _Reader()
+    net, reader = empty_network(), _Reader()
     numeric = {
         name: table.columns[table.dtypes != "object"]
         for name, table in net.items()

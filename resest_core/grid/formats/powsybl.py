@@ -20,6 +20,7 @@ _PROFILES = {
     "EQ (equipment)": r":(ACLineSegment|PowerTransformerEnd)\.x\b",
     "SSH (loads and set-points)": r":(EnergyConsumer|RotatingMachine|\w+Injection)\.p\b",
 }
+_REFERENCE = re.compile(rb'AngleRefTopologicalNode\s+rdf:resource="(?:#|urn:uuid:)_?([ !#-~]+)"')
 # XML can name another file or an address, for its parser to fetch.
 _EXTERNAL = re.compile(r"<!(?:ENTITY|DOCTYPE)[^<>]*?\b(?:SYSTEM|PUBLIC)\b")
 
@@ -36,8 +37,9 @@ def library() -> Any:
     return pypowsybl
 
 
-def load(files: dict[str, bytes]) -> Any:
-    """pypowsybl's network, with each three-winding transformer as three around a star bus."""
+def load(files: dict[str, bytes]) -> tuple[Any, list[str]]:
+    """pypowsybl's network, with each three-winding transformer as three around a star bus;
+    and the buses that CGMES names as the references of its angles."""
     pypowsybl, files = library(), _unpacked(files)
     cases = [name for name in files if name.lower().endswith((".raw", ".rawx"))]
     if len(cases) > 1:
@@ -60,7 +62,8 @@ def load(files: dict[str, bytes]) -> Any:
                 f"not a readable {'PSS/E' if cases else 'CGMES'} model "
                 f"({listing([str(error)[:300], *causes], 4)}); export it again{fix}"
             ) from None
-    return network
+    references = (name for data in members.values() for name in _REFERENCE.findall(data))
+    return network, [name.decode() for name in references]
 
 
 def _psse(name: str, data: bytes) -> tuple[dict[str, bytes], dict[str, str]]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from resest_core.errors import BadFileError, InputError, InputWarning
+from resest_core.errors import BadFileError, InputError, InputWarning, listing
 from resest_core.grid.formats.files import SUFFIXES, grid_files, is_grid_path, text_of
 
 _FAR_PU = 0.02  # from a stored solution; a round choice, above what reactive limits usually do
@@ -39,7 +39,8 @@ def read_grid(path: str | Path) -> Any:
     Warns
     -----
     InputWarning
-        Of Python objects that were skipped, and of a dispatch that has no power flow.
+        Of Python objects that were skipped, a dispatch that has no power flow, a slack that the
+        file does not name, and stored voltages that are far from the power flow.
 
     Examples
     --------
@@ -91,14 +92,17 @@ def _converted(suffix: str, files: dict[str, bytes]) -> tuple[Any, list[str]]:
     if suffix in (".m", ".mat"):
         case = case_file.from_text(text_of(data)) if suffix == ".m" else case_file.from_mat(data)
         return (net := matpower.to_net(case)), settle(net)
-    net = exchange.to_net(powsybl.load(files))
+    net = exchange.to_net(*powsybl.load(files))
     stored = net.res_bus
     notes = settle(net)
     gaps = (net.res_bus.vm_pu - stored.vm_pu).abs()
     if not notes and stored.va_degree.nunique() > 1 and gaps.max() > _FAR_PU:
         notes.append(
             f"the power flow differs from the voltages in the file, by {gaps.max():.3f} pu at bus "
-            f"{gaps.idxmax()}; reactive limits and automatic controls do not act in it, so check "
-            "whether they explain that, or whether equipment there was not read"
+            f"{gaps.idxmax()}; check whether those are out of date, were solved with reactive "
+            "limits or automatic controls, or rest on equipment that is not read"
         )
+    if len(assumed := net.ext_grid.bus[net.ext_grid.assumed]):
+        buses = listing(f"bus {bus} ({net.bus.name[bus]})" for bus in assumed)
+        notes.append(f"the file names no slack, so angles are measured from {buses}")
     return net, notes

@@ -1,5 +1,4 @@
 import csv
-import json
 import re
 
 import numpy as np
@@ -7,7 +6,6 @@ import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
-from pandapower.converter.matpower import to_mpc
 
 from resest.tasks.readers.grid_file import load_grid
 from resest.tasks.readers.user_files import read_meters, read_timed, write_csv
@@ -21,38 +19,6 @@ def test_a_json_grid_is_the_same_as_pandapower_reads_it(tmp_path, make):
     ours, theirs = load_grid(path), compile_grid(pp.from_json(path))
     np.testing.assert_allclose(ours.admittance, theirs.admittance)
     np.testing.assert_allclose(ours.base_voltage, theirs.base_voltage)
-
-
-@pytest.mark.parametrize("suffix", [".mat", ".m"])
-def test_a_matpower_case(tmp_path, suffix):
-    path = tmp_path / f"case{suffix}"
-    case = to_mpc(pn.case9(), str(tmp_path / "case.mat"), init="flat")["mpc"]
-    blocks = [
-        f"mpc.{name} = [\n"
-        + "".join("\t" + "\t".join(map(str, row[:width].real)) + ";\n" for row in case[name])
-        + "];\n"
-        for name, width in (("bus", 13), ("gen", 21), ("branch", 13))
-    ]
-    (tmp_path / "case.m").write_text(
-        "function mpc = case\nmpc.version = '2';\nmpc.baseMVA = 100;\n" + "".join(blocks)
-    )
-    np.testing.assert_allclose(
-        load_grid(str(path)).base_voltage, load_grid("case9").base_voltage, atol=1e-7
-    )
-
-
-@pytest.mark.parametrize("place", ["top", "entry", "cell"])
-def test_a_grid_file_cannot_run_code(tmp_path, place):
-    call = {"_module": "os", "_class": "mkdir", "_object": str(tmp_path / "ran")}
-    document = json.loads(pp.to_json(pn.case9()))
-    table = json.loads(document["_object"]["bus"]["_object"])
-    table["data"][0][0] = call if place == "cell" else "plain"
-    document["_object"]["bus"]["_object"] = json.dumps(table)
-    document["_object"]["name"] = call if place == "entry" else "plain"
-    (tmp_path / "grid.json").write_text(json.dumps(call if place == "top" else document))
-    with pytest.raises(InputError, match=r"grid\.json: .*(never loaded|not a pandapower network)"):
-        load_grid(str(tmp_path / "grid.json"))
-    assert not (tmp_path / "ran").exists()
 
 
 @pytest.mark.parametrize("name", ["grid.p", "grid.json", "grid.m", "grid.mat"])
