@@ -50,7 +50,7 @@ def branch_ends(net: Any) -> tuple[Arrays, list[str]]:
                     star = nodes[row_of[places[alive]], int(alive == 0)]
                     ends += [(f"{name} {side}", star, star, 0j, 0j) for side in part]
     kinds = {"name": str, "node": np.int64, "other": np.int64, "own": complex, "mutual": complex}
-    arrays = {
+    arrays: Arrays = {
         f"end_{name}": np.array([end[column] for end in ends], dtype=kind)
         for column, (name, kind) in enumerate(kinds.items())
     }

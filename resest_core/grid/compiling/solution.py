@@ -17,6 +17,7 @@ UNSUPPORTED = (
 )
 # pandapower models these with admittances and nodes of their own. Here they only inject.
 EQUIVALENTS = ("xward", "svc", "ssc")
+START = ["start_vm_pu", "start_va_degree"]  # in `net.bus`, where a flat start does not converge
 MAX_BUSES = 3000  # covariances and gain matrices are dense; a round choice
 MAX_BUS_INDEX = 10**8  # pandapower makes an array as long as the largest; a round choice
 
@@ -76,6 +77,9 @@ def solved_copy(net: Any) -> Any:
             "the grid has no slack bus: add an ext_grid, or set slack=True on a gen"
         )
     net = copy.deepcopy(net)
+    if set(START) <= set(net.bus):
+        start = net.bus[START].astype(float).set_axis(["vm_pu", "va_degree"], axis=1)
+        net["res_bus"] = start.fillna({"vm_pu": 1.0, "va_degree": 0.0})
     _solve(net)
     if "V" not in net._ppc["internal"]:
         raise NothingSuppliedError(

@@ -176,8 +176,9 @@ class _Reader:
         tables = self.case.tables
         if found := re.fullmatch(rf"bus\((\d+)\.0,{_BASE_KV}\.0\)\*1000\.0", value):
             row = int(found[1]) - 1
-            cell = tables["bus"].values[row : row + 1, _BASE_KV - 1 :] if "bus" in tables else []
-            return float(cell[0][0]) * 1e3 if np.size(cell) else None
+            cells = tables["bus"].values if "bus" in tables else np.zeros((0, 0))
+            cell = cells[row : row + 1, _BASE_KV - 1 : _BASE_KV]
+            return cell.item() * 1e3 if cell.size else None
         if value == "baseMVA*1000000.0" and "baseMVA" in tables:
             return float(tables["baseMVA"].values.sum()) * 1e6
         return matlab.constant(value)

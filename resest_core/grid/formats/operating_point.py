@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandapower
 
-from resest_core.grid.compiling.solution import MAX_BUSES, in_service
+from resest_core.grid.compiling.solution import MAX_BUSES, START, in_service
 
 _LOAD_LEVELS = (1.0, 0.7, 0.4, 0.1)  # round choices, as are the options
 _PATIENT = {"max_iteration": 30, "tolerance_mva": 1e-6}  # tiny impedances round badly
@@ -45,6 +45,8 @@ def _solves(net: Any, start: Any) -> bool:
         net["res_bus"] = start.copy()
         if _converges(net, **options):
             net.user_pf_options.update(options)
+            if options.get("init") == "results":  # columns outlast saving and switching
+                net.bus[START] = net.res_bus[["vm_pu", "va_degree"]].loc[net.bus.index].to_numpy()
             return True
     return False
 
