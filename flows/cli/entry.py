@@ -69,6 +69,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "choices": ("believe", "doubt"),
         "help": "follow an unconfirmed event, or keep the prior and raise the alarm (believe)",
     },
+    "as-stated": {"action": "store_true", "help": "list the findings, and apply none"},
     "model": {"metavar": "DIR", "help": "a folder that `resest fit` wrote"},
     "folder": {"metavar": "DIR", "help": "the folder to write the files to"},
     "force:files": {"action": "store_true", "help": "replace files of the same names"},
@@ -117,7 +118,7 @@ _COMMANDS = {
     "fit": (
         "own_files",
         "fit a prior to your own history",
-        "grid! meters! readings! auxiliary switching out:folder! timezone",
+        "grid! meters! readings! auxiliary switching out:folder! timezone as-stated",
     ),
     "estimate": (
         "own_files",

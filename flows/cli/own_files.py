@@ -23,9 +23,12 @@ from resest_core.estimators import estimator_named
 from resest_core.estimators.base import EstimatorOptions, Status
 from resest_core.grid.grid import Grid
 from resest_core.grid.switching import Switching
+from resest_core.identification.findings import broken_parts
 from resest_core.measurement.model import MeasurementModel
-from resest_core.priors.storage import load_prior, save_prior
+from resest_core.priors.storage import FINDINGS, load_prior, save_prior
 from resest_core.priors.training import PriorOptions
+
+_LARGEST = 5  # findings that the summary spells out
 
 
 def fit(given: Namespace) -> int:
@@ -35,16 +38,32 @@ def fit(given: Namespace) -> int:
         readings, auxiliary, switching = _tables(given, settings.readings, model.grid)
         timezone = given.timezone or settings.readings.timezone
         prior_options = options(PriorOptions, settings.prior)
+        prior_options = replace(prior_options, as_stated=given.as_stated or prior_options.as_stated)
         trained = fit_model(
             model, readings, auxiliary, prior_options, timezone, given.readings, switching
         )
+        for message in broken_parts(trained.prior.findings[_LARGEST:]):
+            warnings.warn(message, InputWarning, stacklevel=1)
     save_prior(trained.prior, folder)
     out.print(
         f"Fitted on {trained.snapshots} snapshots of {len(model.meters)} meters at "
         f"{len(model.grid.buses)} buses, with {len(trained.prior.columns)} auxiliary columns.\n"
-        f"Checked: {trained.verdict}.\nSaved in {folder}"
+        f"Checked: {trained.verdict}.\n{_findings(trained.prior.findings, folder)}\n"
+        f"Saved in {folder}"
     )
     return 0
+
+
+def _findings(table: pd.DataFrame, folder: Path) -> str:
+    if table.empty:
+        return "Findings: none."
+    some = f" The largest {_LARGEST}:" * (len(table) > _LARGEST)
+    lines = [
+        f"  {one.message}" + " (not applied)" * (not one.applied and "not appl" not in one.message)
+        for one in table[:_LARGEST].itertuples()
+    ]
+    count = f"Findings: {len(table)}, of which {table.applied.sum()} applied"
+    return "\n".join([f"{count}; all are in {folder / FINDINGS}.{some}", *lines])
 
 
 def estimate(given: Namespace) -> int:

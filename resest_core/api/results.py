@@ -33,7 +33,8 @@ class Estimates:
         NaN where the estimator gives none. A bus that reported switching has cut off has NaN
         values and the status ``unsupplied``. Last come ``bus_id`` and ``bus_name``: as text, the
         bus's number or identifier in a MATPOWER, PSS/E or CGMES file, and its name. Each is empty
-        if the grid gives none.
+        if the grid gives none. A bus that is dead in the fitted network has rows only while a
+        switching supplies it, and so has a meter in `detections`.
     detections : pandas.DataFrame
         A row for each time and meter: ``time``, ``meter``, ``flagged`` and ``score``. The score
         grows with suspicion, and is NaN while the meter is silent or its element is out.

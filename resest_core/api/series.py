@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from resest_core.api import clock, tables
-from resest_core.api.live.standing import Auxiliary
+from resest_core.api.live.standing import Auxiliary, warn_of_gaps
 from resest_core.api.options import checked_options
 from resest_core.api.results import Estimates, as_tables, warn_of_switching, warn_of_unobserved
 from resest_core.api.switching import parse_switching
@@ -57,7 +57,8 @@ def fit_prior(
         pandapower; and optionally ``trusted``, true for a meter that an attacker cannot reach.
     readings : pandas.DataFrame
         ``time``, as a column or the index, and a column for each meter, in MW, Mvar, per unit
-        and degrees. It needs 100 snapshots, and ideally has two weeks or more.
+        and degrees; or a long table, with ``tag``, ``time`` and ``value`` for each reading. It
+        needs 100 snapshots, and ideally has two weeks or more.
     auxiliary : pandas.DataFrame, optional
         ``time`` and any numeric columns that help to predict the readings, such as prices.
     timezone : str, optional
@@ -119,7 +120,10 @@ def fit_prior(
     readings, known = tables.timed(readings, "readings", timezone), _auxiliary(auxiliary, timezone)
     reported = parse_switching(switching, grid, timezone=timezone)
     options = PriorOptions(as_stated=as_stated)
-    return fit_model(model, readings, known, options, timezone, switching=reported).prior
+    prior = fit_model(model, readings, known, options, timezone, switching=reported).prior
+    for message in broken_parts(prior.findings):
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return prior
 
 
 def estimate_series(
@@ -141,7 +145,8 @@ def estimate_series(
     prior : Prior
         From `fit_prior` or `load_prior`. It gives the grid and the meters, for every estimator.
     readings : pandas.DataFrame
-        ``time``, as a column or the index, and a column for each meter. NaN is silence.
+        ``time``, as a column or the index, and a column for each meter; or a long table, with
+        ``tag``, ``time`` and ``value`` for each reading. NaN is silence.
     auxiliary : pandas.DataFrame, optional
         ``time`` and the columns that the prior was fitted with. Without them it is wider.
     estimator : str, default "bayes"
@@ -249,15 +254,14 @@ def fit_model(
     values = tables.meter_columns(readings, model, source)
     try:
         require_snapshots(len(values), len(values))
-        known = tables.as_of(auxiliary, readings.index).tz_convert(
-            clock.zone_named(timezone or "UTC")
-        )
+        known = Auxiliary.empty(list(auxiliary)).with_table(auxiliary).at(readings.index)
+        known = known.tz_convert(clock.zone_named(timezone or "UTC"))
         history, notices = identified_history(model, known, values, switching, options.as_stated)
         raise_if_serious(notices)
         trained = train(history, options)
     except InputError as error:
         raise type(error)(f"{source}: {error}") from None
-    notes = [notice.message for notice in notices] + broken_parts(trained.prior.findings)
+    notes = [notice.message for notice in notices]
     if unused := [name for name in auxiliary if name not in trained.prior.columns]:
         notes.append(
             f"auxiliary column {listing(unused)}: known for too little of the history; not used"
@@ -311,7 +315,8 @@ def estimate_rows(
 def predictions_at(
     prior: Prior, auxiliary: pd.DataFrame, times: pd.DatetimeIndex
 ) -> list[PriorPrediction]:
-    return prior.predict(Auxiliary.empty(prior.columns).with_table(auxiliary).at(times))
+    warn_of_gaps(known := Auxiliary.empty(prior.columns).with_table(auxiliary).at(times))
+    return prior.predict(known)
 
 
 def _auxiliary(table: pd.DataFrame | None, timezone: str | None) -> pd.DataFrame:

@@ -16,10 +16,6 @@ from resest_core.api.quality import BLANKS, STATUS_WORD
 from resest_core.array_types import Floats, Ints
 from resest_core.errors import BadFileError, InputError, InputWarning, listing
 from resest_core.measurement.model import MeasurementModel
-from resest_core.priors.auxiliary import as_of_join
-
-# An auxiliary value stands for this many of its column's usual steps, or an hour: round choices.
-_STALE_STEPS = 3
 
 
 def timed(table: pd.DataFrame, source: str, timezone: str | None = None) -> pd.DataFrame:
@@ -71,18 +67,6 @@ def meter_columns(table: pd.DataFrame, model: MeasurementModel, source: str) -> 
         warnings.warn(message, InputWarning, stacklevel=2)
     silent = np.full(len(table), np.nan)
     return np.array([found.get(number, silent) for number in range(len(meters))]).T
-
-
-def as_of(auxiliary: pd.DataFrame, times: pd.DatetimeIndex) -> pd.DataFrame:
-    """Each column's latest value at or before each time, or NaN once that has gone stale."""
-    values = np.full((len(times), auxiliary.shape[1]), np.nan)
-    if auxiliary.size:
-        given, asked = (index.as_unit("us").asi8 / 1e6 for index in (auxiliary.index, times))
-        for number, column in enumerate(auxiliary.to_numpy(float).T):
-            stamps, known = given[np.isfinite(column)], column[np.isfinite(column)]
-            step = float(np.median(np.diff(stamps))) if len(stamps) > 1 else 0.0
-            values[:, number] = as_of_join(stamps, known, asked, max(_STALE_STEPS * step, 3600))
-    return pd.DataFrame(values, times, auxiliary.columns)
 
 
 def in_utc(index: pd.Index, source: str, timezone: str | None) -> pd.DatetimeIndex:

@@ -21,12 +21,10 @@ from resest.tasks.readers.timestamps import parse_texts
 from resest_core.api import clock, layouts, switching, tables, units
 from resest_core.api.layouts import TIME_NAMES, key
 from resest_core.array_types import Floats, Ints
-from resest_core.errors import BadFileError, InputWarning, listing
+from resest_core.errors import FORMULA, BadFileError, InputWarning, listing
 from resest_core.grid.grid import Grid
 from resest_core.grid.switching import Switching
 from resest_core.measurement.meters import COLUMNS, Meters, parse_meters
-
-_FORMULA = r"^[=+\-@\t\r]"
 
 
 class _TimedSheet(Sheet):
@@ -204,7 +202,7 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
             column = pa.array([time.isoformat() for time in times], pa.string()).take(codes)
         elif series.dtype == object:
             codes, texts = series.factorize()
-            column = pc.replace_substring_regex(pa.array(texts, pa.string()), _FORMULA, r"'\0")
+            column = pc.replace_substring_regex(pa.array(texts, pa.string()), FORMULA, r"'\0")
             column = column.take(pa.array(codes, mask=codes < 0))
         elif series.dtype == bool:
             column = pa.array(["False", "True"]).take(series.to_numpy(np.int8))

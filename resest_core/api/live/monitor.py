@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from resest_core.api import clock, tables
-from resest_core.api.live.standing import Auxiliary, switching_since
+from resest_core.api.live.standing import Auxiliary, switching_since, warn_of_gaps
 from resest_core.api.options import checked_options, checked_prior
 from resest_core.api.results import Estimates
 from resest_core.api.series import estimate_rows
@@ -125,8 +125,10 @@ class Monitor:
         times, prior = tables.utc_index(np.array([now])), self._prior
         values, known = self._values(readings, times), self._known(auxiliary, times, now)
         reported = switching_since(now, self._switching, self._reported(switching, times))
-        uses_prior = self._estimator.method.uses_prior
-        predictions = prior.predict(known.at(times)) if uses_prior else [None]
+        predictions: list[Any] = [None]
+        if self._estimator.method.uses_prior:
+            warn_of_gaps(inputs := known.at(times))
+            predictions = prior.predict(inputs)
         found = estimate_rows(self._estimator, values, predictions, times, reported)
         self._last, self._auxiliary, self._switching = now, known.since(now), reported
         return found

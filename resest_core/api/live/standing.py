@@ -1,6 +1,6 @@
 """What stands at a time, of the auxiliary data and the switching that have been given so far.
 
-It never depends on a later row, so a stream and a whole table give the same.
+No value is taken from a later row.
 """
 
 import warnings
@@ -16,7 +16,7 @@ from resest_core.errors import InputWarning, listing
 from resest_core.grid.switching import Switching
 
 # A value stands for some of its column's usual steps, or an hour. The usual step is the median of
-# those that led up to it. All three are round choices.
+# those that led up to it, or of those that follow a first value. All three are round choices.
 _STALE_STEPS, _LEAST_SECONDS, _RECENT_STEPS = 3, 3600, 30
 
 
@@ -68,21 +68,25 @@ class Auxiliary:
                 if old.any():
                     fresh[old] = ages[old] <= _STALE_STEPS * _usual_steps(stamps)[latest[old]]
                 column[fresh] = values[latest[fresh]]
-        if (gaps := np.isnan(known)).any():
-            warnings.warn(
-                f"auxiliary column {listing(names[gaps.any(axis=0)])}: no recent value at "
-                f"{gaps.any(axis=1).sum()} of {len(times)} times; the prior does without, and is "
-                "wider",
-                InputWarning,
-                stacklevel=4,
-            )
         return pd.DataFrame(known, times, names)
 
 
+def warn_of_gaps(known: pd.DataFrame) -> None:
+    """`known` is as `Auxiliary.at` returns it."""
+    if (gaps := np.isnan(known.to_numpy())).any():
+        warnings.warn(
+            f"auxiliary column {listing(known.columns[gaps.any(axis=0)])}: no recent value at "
+            f"{gaps.any(axis=1).sum()} of {len(known)} times; the prior does without, and is wider",
+            InputWarning,
+            stacklevel=4,
+        )
+
+
 def _usual_steps(stamps: Floats) -> Floats:
-    """NaN at the first."""
-    steps = pd.Series(np.diff(stamps, prepend=np.nan))
-    return steps.rolling(_RECENT_STEPS, min_periods=1).median().to_numpy()
+    if not len(steps := np.diff(stamps)):
+        return np.zeros(1)
+    leading_up = pd.Series(steps).rolling(_RECENT_STEPS, min_periods=1).median()
+    return np.append(np.median(steps[:_RECENT_STEPS]), leading_up)
 
 
 def switching_since(now: float, *records: Switching | None) -> Switching | None:

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from resest.flows import cli
+from tests.resest_core.api import station
 from tests.world import ROOT
 
 FILES = ["auxiliary.csv", "grid.json", "history.csv", "meters.csv", "readings.csv"]
@@ -62,6 +63,24 @@ def test_the_readmes_commands_find_what_was_planted(run, monkeypatch):
         assert abs(len(flagged) / len(attack) - count) < 2
         states.append(found.vm_pu)
     np.testing.assert_allclose(*states, atol=0.003)
+
+
+@pytest.mark.parametrize("flag", ["", "--as-stated"])
+def test_fit_says_each_of_the_largest_findings_once(run, flag):
+    history = station.history()
+    largest = history.abs().mean().nlargest(14).index[::2]
+    history[largest] *= [-1, 1.04, 0.96, 1.05, 0.95, 1.06, 0.94]
+    history.to_csv("history.csv")
+    station.meters().to_csv("meters.csv", index=False)
+    pp.to_json(station.network(), "grid.json")
+    said = run(
+        f"resest fit --grid grid.json --meters meters.csv --readings history.csv --out m {flag}"
+    )
+    found = pd.read_csv("m/findings.csv")
+    assert len(found) > 5 and found.applied.any() != bool(flag)
+    assert f"Findings: {len(found)}, of which {found.applied.sum()} applied" in said
+    assert [said.count(message) for message in found.message[:5]] == [1] * 5
+    assert "sign is reversed" in said and "findings.csv" in said
 
 
 def test_a_users_grid_gives_a_template_and_none_of_their_files_is_replaced_unasked(run):

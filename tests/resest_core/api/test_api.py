@@ -10,7 +10,7 @@ import pytest
 
 import resest_core as rs
 from resest_core.api import series as api
-from resest_core.api import tables
+from resest_core.api.live.standing import Auxiliary
 from resest_core.priors.training import PriorOptions
 from tests.exports import HISTORY, meter_table, read_off, voltages, with_measurements
 
@@ -109,7 +109,20 @@ def test_auxiliary_data_is_never_taken_from_the_future():
     hours = pd.date_range("2024-01-01", periods=12, freq="h", tz="UTC")
     known = pd.DataFrame({"price": [0, 1, 2, np.nan, 4, 5, *[np.nan] * 5, 11]}, hours)
     times = hours[0] + pd.to_timedelta([-1, 0, 59, 60, 230, 600], unit="min")
-    np.testing.assert_array_equal(tables.as_of(known, times).price, [np.nan, 0, 0, 1, 2, np.nan])
+    found = Auxiliary.empty(["price"]).with_table(known).at(times)
+    np.testing.assert_array_equal(found.price, [np.nan, 0, 0, 1, 2, np.nan])
+
+
+def test_daily_auxiliary_data_stands_from_its_first_row(export, fitted):
+    hourly = export.auxiliary[HISTORY:]
+    daily = (
+        hourly.iloc[:1].reindex([hourly.index[0], hourly.index[0] + pd.Timedelta(days=1)]).ffill()
+    )
+    found = rs.estimate_series(fitted, export.readings[:12], daily, estimator="prior-only")
+    held = daily.reindex(export.readings.index[:12], method="ffill")
+    assert held.index[-1] - held.index[0] > pd.Timedelta(hours=1)
+    expected = rs.estimate_series(fitted, export.readings[:12], held, estimator="prior-only")
+    pd.testing.assert_frame_equal(found.states, expected.states)
 
 
 def test_predicted_readings_are_in_the_meters_units(export, fitted):

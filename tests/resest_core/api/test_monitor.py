@@ -70,7 +70,7 @@ def test_switching_and_coarse_auxiliary_data_stand_from_step_to_step(estimator, 
     rows = [(times[at], "line", 15, "in_service", on) for at, on in ((11, True), (12, False))]
     rows.append((times[28], "line", given.event.element, "in_service", False))
     switching = pd.DataFrame(rows, columns=COLUMNS)
-    auxiliary = given.auxiliary.iloc[[0, 6, 12]].assign(price=[30, np.nan, 35])
+    auxiliary = given.auxiliary.iloc[[0, 4, 10, 12]].assign(price=[30, 31, np.nan, 35])
     monitor, steps = rs.Monitor(given.prior, estimator=estimator), []
     with warnings.catch_warnings(record=True, action="always") as stepwise:
         for time, row in given.readings.iterrows():
@@ -95,9 +95,9 @@ def test_switching_and_coarse_auxiliary_data_stand_from_step_to_step(estimator, 
 def test_an_auxiliary_value_stands_for_three_of_the_steps_that_led_up_to_it():
     start = pd.Timestamp("2024-01-01", tz="UTC")
     table = pd.DataFrame({"PRICE": [1.0, 2, 3]}, start + pd.to_timedelta([0, 2, 20], "h"))
-    times = start + pd.to_timedelta([-0.1, 1, 1.1, 2, 8, 8.1, 50, 50.1], "h")
+    times = start + pd.to_timedelta([-0.1, 1, 1.9, 2, 8, 8.1, 50, 50.1], "h")
     known = Auxiliary.empty(["price"]).with_table(table).at(times).price
-    np.testing.assert_array_equal(known, [np.nan, 1, np.nan, 2, 2, np.nan, 3, np.nan])
+    np.testing.assert_array_equal(known, [np.nan, 1, 1, 2, 2, np.nan, 3, np.nan])
 
 
 def test_what_it_keeps_does_not_grow():
