@@ -8,12 +8,11 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse import csr_array, triu
 
 from resest_core.array_types import Complexes, Floats, Ints
 from resest_core.errors import InputError
-from resest_core.grid.grid import PQ, SIDES, Grid
+from resest_core.grid.grid import PQ, SIDES, Grid, tidy
 
 # What is left of an admittance, as a share of it, after its only branch is subtracted: rounding
 # leaves about 1e-16, and a parallel branch far more. A round choice between the two, not tuned.
@@ -34,19 +33,22 @@ def branches(grid: Grid, table: str) -> dict[int, int]:
 @lru_cache(maxsize=2)  # a grid, and that grid after one event
 def meshed_lines(grid: Grid) -> tuple[int, ...]:
     """The lines whose loss cuts no node off."""
-    graph = csr_array(grid.admittance != 0)
-    islands = connected_components(graph, directed=False)[0]
+    import networkx  # slow to import, and estimation does not need it
 
-    def is_meshed(end: int) -> bool:
-        node, other = grid.end_node[end], grid.end_other[end]
-        if _less(grid.admittance[node, other], grid.end_mutual[end]) != 0:  # it has a parallel
-            return True
-        rest = graph.copy()
-        rest[[node, other], [other, node]] = False
-        rest.eliminate_zeros()
-        return bool(connected_components(rest, directed=False)[0] == islands)
-
-    return tuple(line for line, end in branches(grid, "line").items() if is_meshed(end))
+    lines = branches(grid, "line")
+    if not lines:
+        return ()
+    ends = np.array(list(lines.values()))
+    node, other, mutual = grid.end_node[ends], grid.end_other[ends], grid.end_mutual[ends]
+    parallel = np.abs(grid.admittance[node, other] - mutual) > _ROUNDING * np.abs(mutual)
+    links = np.column_stack(triu(grid.admittance, 1).nonzero())
+    bridges = set(map(frozenset, networkx.bridges(networkx.Graph(links.tolist()))))
+    pairs = map(frozenset, np.column_stack([node, other]).tolist())
+    return tuple(
+        line
+        for line, pair, doubled in zip(lines, pairs, parallel, strict=True)
+        if doubled or pair not in bridges
+    )
 
 
 def without_branch(grid: Grid, table: str, element: int) -> Grid:
@@ -77,11 +79,21 @@ def _ends(grid: Grid, table: str, element: int) -> Ints:
 
 def with_ends(grid: Grid, own: Complexes, mutual: Complexes) -> Grid:
     """The branch ends have these admittances."""
-    admittance = grid.admittance.copy()
-    for end in np.flatnonzero((own != grid.end_own) | (mutual != grid.end_mutual)):
-        node, other = grid.end_node[end], grid.end_other[end]
-        admittance[node, node] += own[end] - grid.end_own[end]
-        admittance[node, other] = _less(admittance[node, other], grid.end_mutual[end]) + mutual[end]
+    ends = np.flatnonzero((own != grid.end_own) | (mutual != grid.end_mutual))
+    node, other, matrix = grid.end_node[ends], grid.end_other[ends], grid.admittance.tocoo()
+    wanted = np.concatenate([matrix.coords, (node, node), (node, other)], axis=1)
+    cells, places = np.unique(
+        np.ravel_multi_index(tuple(wanted), matrix.shape), return_inverse=True
+    )
+    kept, diagonal, across = np.split(places, [matrix.nnz, matrix.nnz + len(ends)])
+    values = np.zeros(len(cells), dtype=complex)
+    values[kept] = matrix.data
+    np.add.at(values, diagonal, own[ends] - grid.end_own[ends])
+    np.subtract.at(values, across, grid.end_mutual[ends])
+    taken = np.bincount(across, np.abs(grid.end_mutual[ends]), len(cells))
+    values[np.abs(values) <= _ROUNDING * taken] = 0
+    np.add.at(values, across, mutual[ends])
+    admittance = tidy(csr_array((values, np.unravel_index(cells, matrix.shape)), matrix.shape))
     return replace(grid, admittance=admittance, end_own=own, end_mutual=mutual)
 
 
@@ -90,7 +102,3 @@ def _scaled(grid: Grid, ends: Ints, own_factors: Floats, mutual_factor: float) -
     own[ends] *= own_factors
     mutual[ends] *= mutual_factor
     return with_ends(grid, own, mutual)
-
-
-def _less(total: complex, part: complex) -> complex:
-    return total - part if abs(total - part) > _ROUNDING * abs(part) else 0j

@@ -25,7 +25,7 @@ from resest_core.grid.compiling.solution import (
     solved_copy,
     with_injections,
 )
-from resest_core.grid.grid import PQ, PV, SLACK, Grid, references
+from resest_core.grid.grid import PQ, PV, SLACK, Grid, references, tidy
 from resest_core.grid.network import INJECTING, Network
 
 
@@ -73,16 +73,17 @@ def compile_grid(net: Any) -> Grid:
     node_kv = np.array(case["bus"][:, BASE_KV].real, dtype=float)
     if "vn_kv_assumed" in net.bus:  # the file gave none
         node_kv[lookup[buses[net.bus.vn_kv_assumed[buses].eq(True)]]] = np.nan
+    admittance = tidy(case["Ybus"])
     return Grid(
         base_mva=float(net.sn_mva),
         buses=buses,
         bus_node=lookup[buses].astype(np.int64),
         bus_injects=np.isin(buses, np.concatenate(injecting)),
         bus_position=_positions(net, buses),
-        admittance=case["Ybus"].toarray(),
+        admittance=admittance,
         shunt=(case["bus"][:, 4] + 1j * case["bus"][:, 5]) / net.sn_mva,
         node_type=node_type,
-        reference=references(case["Ybus"], node_type),
+        reference=references(admittance, node_type),
         base_voltage=np.array(case["V"]),
         dead=np.array(dead, dtype=str),
         load_node=lookup[loads.bus.to_numpy(np.int64)].astype(np.int64),

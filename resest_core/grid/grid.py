@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
 
 from resest_core.array_types import Bools, Complexes, Floats, Ints, Strings
 
@@ -39,7 +40,7 @@ class Grid:
     bus_node: Ints
     bus_injects: Bools  # whether a load or a source is connected
     bus_position: Floats  # (buses, 2), NaN where the network has no coordinates
-    admittance: Complexes  # (nodes, nodes)
+    admittance: csr_array  # (nodes, nodes), as `tidy` leaves it
     shunt: Complexes  # (nodes,)
     node_type: Ints
     reference: Bools
@@ -83,6 +84,11 @@ class Grid:
     def angle_index(self) -> Ints:
         """Where each node's angle stands in the state; -1 for a reference."""
         return np.where(self.reference, -1, np.cumsum(~self.reference) - 1)
+
+    @cached_property
+    def island(self) -> Ints:
+        """The island of each node, counted from 0."""
+        return islands(self.admittance)
 
     @cached_property
     def state_node(self) -> Ints:
@@ -139,16 +145,30 @@ class Grid:
         """States from (..., buses) tables. A node with no bus takes no current from outside."""
         voltage = np.zeros((*vm_pu.shape[:-1], self.n_nodes), dtype=complex)
         voltage[..., self.bus_node] = vm_pu * np.exp(1j * np.radians(va_degree))
-        inner = ~np.isin(np.arange(self.n_nodes), self.bus_node)
-        follow = np.linalg.solve(self.admittance[np.ix_(inner, inner)], -self.admittance[inner])
-        voltage[..., inner] = voltage @ follow.T
+        inner = np.setdiff1d(np.arange(self.n_nodes), self.bus_node)
+        if len(inner) and voltage.size:
+            flat, rows = voltage.reshape(-1, self.n_nodes), self.admittance[inner]
+            flat[:, inner] = splu(rows[:, inner].tocsc()).solve(-(rows @ flat.T)).T
         angles = np.angle(self.base_voltage) + np.angle(voltage / self.base_voltage)
         return np.concatenate([angles[..., ~self.reference], np.abs(voltage)], axis=-1)
 
 
-def references(admittance: Any, node_type: Ints) -> Bools:
+def tidy(admittance: Any) -> csr_array:
+    """A copy of a dense or sparse matrix, with sorted columns and no stored zero."""
+    matrix = csr_array(admittance, dtype=complex, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    matrix.data += 0  # so that no part is −0, which a digest tells from 0
+    return matrix
+
+
+def islands(admittance: csr_array) -> Ints:
+    return connected_components(admittance != 0, directed=False)[1].astype(np.int64)
+
+
+def references(admittance: csr_array, node_type: Ints) -> Bools:
     """The first slack of each island. The angles of further slacks are estimated."""
-    _, island = connected_components(csr_array(abs(admittance)), directed=False)
+    island = islands(admittance)
     slacks = np.flatnonzero(node_type == SLACK)
     reference = np.zeros(len(node_type), dtype=bool)
     reference[slacks[np.unique(island[slacks], return_index=True)[1]]] = True

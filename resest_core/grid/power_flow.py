@@ -30,8 +30,7 @@ class PowerFlow:
         quantities = ["va" if kind == SLACK else "p" for kind in grid.node_type[~grid.reference]]
         quantities += ["q" if kind == PQ else "v" for kind in grid.node_type]
         self.quantity = np.array(quantities)
-        places = zip(quantities, grid.state_node.tolist(), strict=True)
-        self.rows = rows.stack(grid, [rows.at_node(grid, *place) for place in places])
+        self.rows = rows.describe(grid, self.quantity, grid.state_node)
         # Beside a very short line, a power is itself rounded by more than the usual tolerance.
         self._tolerance = max(_TOLERANCE, 2e-15 * np.abs(self.rows.admittances).max())
         self.base_setpoints = self.setpoints(grid.base_state[None])[0]

@@ -1,46 +1,58 @@
 """Describe a grid's measurable quantities in the form that the AC kernel evaluates."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 
+from resest_core.array_types import Bools, Complexes, Ints, Strings
 from resest_core.grid.ac import ANGLE, CURRENT, CURRENT_ANGLE, MAGNITUDE, POWER, Rows
 from resest_core.grid.grid import Grid
 
-_TURN = {"p": 1, "q": 1j}
-_CURRENTS = {"i": CURRENT, "ia": CURRENT_ANGLE}
+_KINDS = {"v": MAGNITUDE, "va": ANGLE, "i": CURRENT, "ia": CURRENT_ANGLE}
 
 
-class Row(NamedTuple):
-    kind: int
-    nodes: Sequence[int]
-    admittances: Sequence[complex]
+def describe(
+    grid: Grid,
+    quantity: Strings,
+    node: Ints,
+    end: Ints | int = -1,
+    with_shunt: Bools | bool = False,
+) -> Rows:
+    """One row for each quantity, which is at a `node` or, where that is -1, at a branch `end`.
 
-
-def at_node(grid: Grid, quantity: str, node: int, with_shunt: bool = False) -> Row:
-    """A node's voltage magnitude (`v`), angle (`va`) or consumption (`p`, `q`)."""
-    if quantity not in _TURN:
-        return Row(MAGNITUDE if quantity == "v" else ANGLE, [node], [0j])
-    nodes = [node, *(int(k) for k in np.flatnonzero(grid.admittance[node]) if k != node)]
-    admittances = -grid.admittance[node, nodes]
-    admittances[0] += grid.shunt[node] * with_shunt
-    return Row(POWER, nodes, list(admittances * _TURN[quantity]))
-
-
-def at_branch_end(grid: Grid, quantity: str, end: int) -> Row:
-    """The power (`p`, `q`) or the current (`i`, `ia`) that flows into a branch."""
-    kind, turn = _CURRENTS.get(quantity, POWER), _TURN.get(quantity, 1)
-    nodes = [grid.end_node[end], grid.end_other[end]]
-    return Row(kind, nodes, [grid.end_own[end] * turn, grid.end_mutual[end] * turn])
-
-
-def stack(grid: Grid, rows: Sequence[Row]) -> Rows:
+    A node has a voltage magnitude (`v`), an angle (`va`) and a consumption (`p`, `q`). A branch
+    end has the power (`p`, `q`) and the current (`i`, `ia`) that flow into it.
+    """
+    kind = np.select([quantity == name for name in _KINDS], list(_KINDS.values()), POWER)
+    lengths, nodes, admittances = _currents(grid)
+    n = grid.n_nodes
+    current = np.select([node < 0, kind == POWER], [2 * n + end, node], n + node)
+    start = np.append(0, np.cumsum(lengths[current]))
+    first = (np.cumsum(lengths) - lengths)[current]
+    entries = np.repeat(first - start[:-1], lengths[current]) + np.arange(start[-1])
+    admittances = admittances[entries]
+    shunted = with_shunt & (current < n)
+    admittances[start[:-1][shunted]] += grid.shunt[node[shunted]]
+    admittances[np.repeat(quantity == "q", lengths[current])] *= 1j
     return Rows(
-        kind=np.array([row.kind for row in rows], dtype=np.int64),
-        start=np.cumsum([0, *(len(row.nodes) for row in rows)], dtype=np.int64),
-        nodes=np.array([node for row in rows for node in row.nodes], dtype=np.int64),
-        admittances=np.array([y for row in rows for y in row.admittances], dtype=complex),
-        angle_index=grid.angle_index,
-        fixed_angle=np.angle(grid.base_voltage),
+        kind, start, nodes[entries], admittances, grid.angle_index, np.angle(grid.base_voltage)
     )
+
+
+def _currents(grid: Grid) -> tuple[Ints, Ints, Complexes]:
+    """The lengths and the entries of every current that a row can have: what each node consumes,
+    then none at each node, then what flows into each branch end."""
+    own, matrix = np.arange(grid.n_nodes), grid.admittance.tocoo()
+    mutual = matrix.row != matrix.col
+    row = np.append(own, matrix.row[mutual])
+    order = np.argsort(row, kind="stable")  # a node, and then its neighbours in rising order
+    lengths = np.bincount(row), np.ones_like(own), np.full(len(grid.end_node), 2)
+    nodes = (
+        np.append(own, matrix.col[mutual])[order],
+        own,
+        np.column_stack([grid.end_node, grid.end_other]).ravel(),
+    )
+    admittances = (
+        -np.append(matrix.diagonal(), matrix.data[mutual])[order],
+        np.zeros(len(own)),
+        np.column_stack([grid.end_own, grid.end_mutual]).ravel(),
+    )
+    return np.concatenate(lengths), np.concatenate(nodes), np.concatenate(admittances)

@@ -3,12 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
 from resest_core.array_types import Floats, Ints
 from resest_core.errors import InputError, ModelMismatchError
-from resest_core.grid.grid import PLAIN_BRANCHES, SIDES, SLACK, Grid, references
+from resest_core.grid.changes import with_ends
+from resest_core.grid.grid import PLAIN_BRANCHES, SIDES, SLACK, Grid, references, tidy
 from resest_core.grid.network import Change, network_from_json
 from resest_core.grid.power_flow import PowerFlow
 
@@ -77,18 +76,14 @@ def switched_grid(grid: Grid, changes: Changes) -> Grid | Ints:
 def _without_branches(grid: Grid, names: set[str]) -> Grid | Ints:
     """An outage from the compiled arrays alone, for a grid that was saved without its tables."""
     out = np.isin(grid.end_branch, list(names))
-    admittance = grid.admittance.copy()
-    np.subtract.at(admittance, (grid.end_node[out], grid.end_node[out]), grid.end_own[out])
-    np.subtract.at(admittance, (grid.end_node[out], grid.end_other[out]), grid.end_mutual[out])
-    admittance[np.abs(admittance) <= 1e-12 * np.abs(grid.admittance)] = 0  # what rounding left
-    island = connected_components(csr_array(admittance != 0), directed=False)[1]
-    kept = np.isin(island, island[grid.node_type == SLACK])
+    opened = with_ends(grid, grid.end_own * ~out, grid.end_mutual * ~out)
+    kept = np.isin(opened.island, opened.island[grid.node_type == SLACK])
     number, buses = np.cumsum(kept) - 1, kept[grid.bus_node]
     if (grid.node_type[kept] == SLACK).all():
         return grid.buses[buses]
     ends, loads, sources = ~out & kept[grid.end_node], kept[grid.load_node], kept[grid.source_node]
     lost = [*(f"bus {bus}" for bus in grid.buses[~buses]), *np.unique(grid.end_branch[~ends])]
-    admittance = admittance[np.ix_(kept, kept)]
+    admittance = tidy(opened.admittance[kept][:, kept])
     unsolved = replace(
         grid,
         buses=grid.buses[buses],

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from resest_core.array_types import Arrays, Bools, Floats, Ints
 from resest_core.digests import digest
@@ -68,16 +67,11 @@ class MeasurementModel:
         zeros = _unmetered_zero_injections(grid, groups)
         ends = {name: index for index, name in enumerate(grid.end_name.tolist())}
         places = [(q, node, -1 if node >= 0 else ends[meters.place(m[0])]) for q, node, m in groups]
-        described = [
-            rows.at_node(grid, quantity, node, bool(meters.counts_shunt[members].any()))
-            if node >= 0
-            else rows.at_branch_end(grid, quantity, end)
-            for (quantity, node, end), (_, _, members) in zip(places, groups, strict=True)
-        ]
         # What each channel measures, at a node or else at a branch end; the other is -1.
         places += [(*zero, -1) for zero in zeros]
         self.quantity, self.node, self.end = map(np.array, zip(*places, strict=True))
-        self.rows = rows.stack(grid, described + [rows.at_node(grid, *zero) for zero in zeros])
+        shunted = [meters.counts_shunt[m].any() for _, _, m in groups] + [False] * len(zeros)
+        self.rows = rows.describe(grid, self.quantity, self.node, self.end, np.array(shunted))
         self.n_channels = len(groups) + len(zeros)
         self.virtual = np.arange(self.n_channels) >= len(groups)
         self.channel = np.full(len(meters), -1)
@@ -112,9 +106,8 @@ class MeasurementModel:
         turned = ac.is_angle(self.rows.kind) & self.corrections.rotating
         clock = np.full(self.n_channels, -1)
         if turned.any():
-            island = connected_components(sparse.csr_array(self.grid.admittance != 0))[1]
             nodes = self.rows.nodes[self.rows.start[:-1][turned]]
-            clock[turned] = np.unique(island[nodes], return_inverse=True)[1]
+            clock[turned] = np.unique(self.grid.island[nodes], return_inverse=True)[1]
         return clock
 
     @cached_property

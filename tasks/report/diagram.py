@@ -4,6 +4,7 @@ import networkx
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from scipy.sparse import triu
 
 from resest.tasks.report import figures
 from resest.tasks.report.charts import bus_errors
@@ -29,7 +30,7 @@ def one_line_diagram(contents: Contents) -> bytes:
         meters.name, detections.meter[(detections.time == at.time) & detections.flagged]
     )
     places = {meters.place(index) for index in np.flatnonzero(flagged).tolist()}
-    links = np.argwhere(np.triu(grid.admittance != 0, 1))
+    links = np.column_stack(triu(grid.admittance, 1).nonzero())
     position = _positions(grid, links)
     ends = np.isin(grid.end_name, list(places))
     marks = 0.78 * position[grid.end_node[ends]] + 0.22 * position[grid.end_other[ends]]

@@ -102,8 +102,9 @@ def bus_at(problem: Problem, setpoint: int) -> int:
     the open end of a line, the nearest."""
     grid = problem.structure.model.grid
     node = grid.state_node[setpoint]
+    beside = np.isin(grid.bus_node, grid.admittance[[node]].indices)
     rank = 2.0 * (grid.bus_node == node) * (1 + grid.bus_injects)
-    return int(grid.buses[np.argmax(rank + (grid.admittance[node, grid.bus_node] != 0))])
+    return int(grid.buses[np.argmax(rank + beside)])
 
 
 def _on_branch(grid: Grid, kind: str, branch: int, size: float, probability: float) -> Event:

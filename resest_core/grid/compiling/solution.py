@@ -18,7 +18,7 @@ UNSUPPORTED = (
 # pandapower models these with admittances and nodes of their own. Here they only inject.
 EQUIVALENTS = ("xward", "svc", "ssc")
 START = ["start_vm_pu", "start_va_degree"]  # in `net.bus`, where a flat start does not converge
-MAX_BUSES = 3000  # covariances and gain matrices are dense; a round choice
+MAX_BUSES = 15_000  # a round choice, above the largest grid that is measured
 MAX_BUS_INDEX = 10**8  # pandapower makes an array as long as the largest; a round choice
 
 
@@ -52,6 +52,14 @@ def in_service(net: Any, table: str) -> Any:
     return net[table][net[table].in_service.astype(bool)]
 
 
+def check_size(n_buses: int) -> None:
+    if n_buses > MAX_BUSES:
+        raise InputError(
+            f"the grid has {n_buses} buses and the limit is {MAX_BUSES}: reduce it, for example "
+            "with pandapower.grid_equivalents"
+        )
+
+
 def solved_copy(net: Any) -> Any:
     """A copy of `net` with its power flow solved, or the reason that there is none."""
     if not isinstance(net, pandapower.pandapowerNet):
@@ -62,11 +70,7 @@ def solved_copy(net: Any) -> Any:
                 f"the grid has {table} {listing(live)} in service, and {table} is not supported: "
                 "take it out of service, or put loads or generators in its place"
             )
-    if len(net.bus) > MAX_BUSES:
-        raise InputError(
-            f"the grid has {len(net.bus)} buses and the limit is {MAX_BUSES}: reduce it, for "
-            "example with pandapower.grid_equivalents"
-        )
+    check_size(len(net.bus))
     if len(wild := [bus for bus in net.bus.index if not 0 <= bus <= MAX_BUS_INDEX]):
         raise InputError(
             f"the grid has bus {listing(wild)}, and an index runs from 0 to {MAX_BUS_INDEX:,}: "

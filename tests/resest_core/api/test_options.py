@@ -119,7 +119,8 @@ def test_the_fingerprint_is_that_of_the_first_release_unless_a_meter_is_trusted(
     )
     meters = "name quantity element_type element side std_dev counts_shunt"
     parts = ((model.grid, grid), (model.meters, meters))
-    released = [np.asarray(getattr(of, name)) for of, names in parts for name in names.split()]
+    fields = [getattr(of, name) for of, names in parts for name in names.split()]
+    released = [one.toarray() if hasattr(one, "toarray") else np.asarray(one) for one in fields]
     assert model.fingerprint == digest(*released)
     trusted = replace(model.meters, trusted=np.arange(len(model.meters)) == 0)
     assert MeasurementModel(model.grid, trusted).fingerprint != model.fingerprint

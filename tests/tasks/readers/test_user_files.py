@@ -17,7 +17,7 @@ from resest_core.grid.from_pandapower import compile_grid
 def test_a_json_grid_is_the_same_as_pandapower_reads_it(tmp_path, make):
     pp.to_json(make(), path := str(tmp_path / "grid.json"))
     ours, theirs = load_grid(path), compile_grid(pp.from_json(path))
-    np.testing.assert_allclose(ours.admittance, theirs.admittance)
+    np.testing.assert_allclose(ours.admittance.toarray(), theirs.admittance.toarray())
     np.testing.assert_allclose(ours.base_voltage, theirs.base_voltage)
 
 

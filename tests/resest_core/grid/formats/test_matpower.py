@@ -36,7 +36,7 @@ def read(tmp_path, text, encoding="utf-8"):
 
 def admittance(grid):
     nodes = grid.bus_node[np.searchsorted(grid.buses, INDICES)]
-    return grid.admittance[np.ix_(nodes, nodes)]
+    return grid.admittance.toarray()[np.ix_(nodes, nodes)]
 
 
 @pytest.fixture(scope="module")
