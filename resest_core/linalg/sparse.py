@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, sparray
 
 from resest_core.array_types import Floats, Ints
 from resest_core.linalg.jit import kernel, leaf
@@ -60,19 +60,6 @@ def transposed_times(matrix: Sparse, vector: Floats) -> Floats:
 
 
 @kernel
-def gain(matrix: Sparse, weights: Floats) -> Floats:
-    """Hᵀ diag(weights) H."""
-    start, columns, values, width = matrix
-    product = np.zeros((width, width))
-    for i in range(len(weights)):
-        for k in range(start[i], start[i + 1]):
-            column, weighted = columns[k], weights[i] * values[k]
-            for j in range(start[i], start[i + 1]):
-                product[column, columns[j]] += weighted * values[j]
-    return product
-
-
-@kernel
 def dense(matrix: Sparse) -> Floats:
     start, columns, values, width = matrix
     full = np.zeros((len(start) - 1, width))
@@ -85,3 +72,9 @@ def dense(matrix: Sparse) -> Floats:
 def as_scipy(matrix: Sparse) -> csr_array:
     start, columns, values, width = matrix
     return csr_array((values, columns, start), (len(start) - 1, width), copy=True)
+
+
+def from_scipy(matrix: sparray) -> Sparse:
+    rows = csr_array(matrix)
+    start, columns = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
+    return Sparse(start, columns, rows.data, rows.shape[1])

@@ -1,11 +1,11 @@
-"""Which states the reporting meters determine, and which meters nothing checks."""
+"""Which states the reporting meters determine."""
 
 from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
 
-from resest_core.array_types import Bools, Floats, Ints
+from resest_core.array_types import Bools, Ints
 from resest_core.grid import ac
 from resest_core.grid.grid import Grid
 from resest_core.linalg import ldl
@@ -74,10 +74,3 @@ def carried_setpoints(model: MeasurementModel) -> Bools:
 def buses_of(grid: Grid, states: Bools) -> Ints:
     """The buses that have one of the marked states."""
     return grid.buses[np.isin(grid.bus_node, grid.state_node[states])]
-
-
-def critical_channels(jacobian: Floats) -> Bools:
-    """Channels with a leverage of one: their residual is zero whatever they read."""
-    rows = jacobian / np.maximum(np.linalg.norm(jacobian, axis=1, keepdims=True), 1e-12)
-    basis, values, _ = np.linalg.svd(rows, full_matrices=False)
-    return (basis[:, values > 1e-9 * values[0]] ** 2).sum(axis=1) > 1 - 1e-10

@@ -73,11 +73,10 @@ def submatrix_condition(
     >>> theory.submatrix_condition(H, 1).holds
     True
     """
-    H = coding_matrix(matrix)
     if not q >= 2:
         raise InputError(f"q is {q}; the condition needs q ≥ 2")
-    spectral = restricted_isometry_constant(H, k, exact=True, limit=limit).upper ** 0.5
-    widest = np.abs(orthogonal_parts(H)[0]).sum(axis=1).max()
+    spectral = restricted_isometry_constant(matrix, k, exact=True, limit=limit).upper ** 0.5
+    widest = np.abs(orthogonal_parts(coding_matrix(matrix))[0]).sum(axis=1).max()
     return Condition(float(spectral ** (2 / q) * widest ** (1 - 2 / q)), 0.5 * k ** (1 / q - 1))
 
 

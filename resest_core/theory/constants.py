@@ -13,6 +13,8 @@ from resest_core.theory.matrices import (
     coding_matrix,
     orthogonal_parts,
     refuse_over,
+    refuse_subsets,
+    shape_of,
     sparsity,
     submatrices,
     subsets,
@@ -82,11 +84,11 @@ def decodes_uniquely(matrix: ArrayLike, k: int, *, limit: int = MOST_SUBSETS) ->
     >>> theory.decodes_uniquely(H, 2), theory.decodes_uniquely(H, 3)
     (True, False)
     """
-    H = coding_matrix(matrix)
-    (m, n), Q2 = H.shape, orthogonal_parts(H)[1]
-    if 2 * sparsity(k, m) > m - n:
-        return False
-    return all(
+    m, n = shape_of(matrix)
+    if possible := 2 * sparsity(k, m) <= m - n:
+        refuse_subsets(m, 2 * int(k), limit)
+    Q2 = orthogonal_parts(coding_matrix(matrix))[1]
+    return possible and all(
         np.linalg.svd(Q2[batch], compute_uv=False).min() > 1e-9
         for batch in subsets(m, 2 * k, limit)
     )
@@ -130,8 +132,10 @@ def restricted_isometry_constant(
     >>> round(theory.restricted_isometry_constant(H, 2).upper, 6)
     0.4
     """
-    H = coding_matrix(matrix)
-    m, Q1 = len(H), orthogonal_parts(H)[0]
+    m = shape_of(matrix)[0]
+    if exact:
+        refuse_subsets(m, sparsity(k, m), limit)
+    Q1 = orthogonal_parts(coding_matrix(matrix))[0]
     gram = Q1 @ Q1.T
     if comb(m, sparsity(k, m)) <= limit or exact:
         value = max(np.linalg.eigvalsh(submatrices(gram, b)).max() for b in subsets(m, k, limit))
@@ -179,6 +183,7 @@ def null_space_constant(
         If the matrix is not tall, finite and of full rank, or another argument does not fit it.
     TooMuchWork
         If `exact` is set, and it would take more than `limit`.
+        Also if the matrix has more rows than both `limit` and 2,000.
 
     Examples
     --------
@@ -187,10 +192,11 @@ def null_space_constant(
     >>> round(theory.null_space_constant(H, 1).upper, 6)
     0.25
     """
-    H = coding_matrix(matrix)
+    m = shape_of(matrix)[0]
+    k = sparsity(k, m)
     if exact:
-        refuse_over(_programs(len(H), sparsity(k, len(H))), limit, "linear programs")
-    return NullSpace(H).constant(sparsity(k, len(H)), limit)
+        refuse_over(_programs(m, k), limit, "linear programs")
+    return _null_space(matrix, limit).constant(k, limit)
 
 
 def correctable_errors(matrix: ArrayLike, *, limit: int = MOST_PROGRAMS) -> Bracket:
@@ -212,6 +218,8 @@ def correctable_errors(matrix: ArrayLike, *, limit: int = MOST_PROGRAMS) -> Brac
     ------
     InputError
         If the matrix is not tall, finite and of full rank, or another argument does not fit it.
+    TooMuchWork
+        If it has more rows than both `limit` and 2,000.
 
     Examples
     --------
@@ -220,7 +228,14 @@ def correctable_errors(matrix: ArrayLike, *, limit: int = MOST_PROGRAMS) -> Brac
     >>> theory.correctable_errors(H)
     Bracket(lower=2, upper=2)
     """
-    return NullSpace(coding_matrix(matrix)).correctable(limit)
+    return _null_space(matrix, limit).correctable(limit)
+
+
+def _null_space(matrix: ArrayLike, limit: int) -> "NullSpace":
+    """Even a bracket takes a program for each row."""
+    rows, most = shape_of(matrix)[0], max(limit, MOST_PROGRAMS)
+    refuse_over(rows, most, "linear programs, one for each row", "take fewer rows")
+    return NullSpace(coding_matrix(matrix))
 
 
 class NullSpace:

@@ -7,13 +7,15 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from resest_core.array_types import Floats
+from resest_core.array_types import Bools, Floats
 from resest_core.estimators.base import EstimatorOptions
 from resest_core.estimators.l1.program import Program
 from resest_core.grid import ac
+from resest_core.linalg import ldl
+from resest_core.linalg.sparse import Sparse, as_scipy, dense, from_scipy
 from resest_core.linalg.statistics import chi_square
 from resest_core.measurement.model import MeasurementModel
-from resest_core.measurement.observability import buses_of, critical_channels, observability
+from resest_core.measurement.observability import buses_of, observability
 from resest_core.priors.base import Prior
 from resest_core.priors.prediction import PriorPrediction
 from resest_core.theory import Bracket, Condition, row_norm_condition, submatrix_condition
@@ -23,6 +25,7 @@ from resest_core.theory.programs import LeastL1
 # Round choices, as are the weights of the search for sparse attacks.
 _MOST_CHANNELS = 1200  # γ takes a linear program a channel, and each grows with their number
 _ZERO = 1e-8  # a smaller entry of an attack is rounding
+_RIDGE = 1e-18  # holds the states that no meter sees, against rows of unit length
 
 
 @dataclass(frozen=True)
@@ -61,24 +64,22 @@ def analyse(
     model: MeasurementModel, prediction: PriorPrediction | None, options: EstimatorOptions
 ) -> Guarantees:
     grid, notes = model.grid, []
-    H, unseen = (
-        model.jacobian(grid.base_state),
-        observability(model).states(np.ones(model.n_channels, dtype=bool)),
-    )
-    critical = np.array(model.channel_names)[critical_channels(H) & ~model.virtual]
+    m, jacobian = model.n_channels, ac.linearise(model.rows, grid.base_state)[1]
+    unseen = observability(model).states(np.ones(m, dtype=bool))
+    critical = np.array(model.channel_names)[critical_channels(jacobian) & ~model.virtual]
     decoding, attacks = None, {}
-    if unseen.any() or len(H) == grid.n_states:
+    if unseen.any() or m == grid.n_states:
         notes.append(
             "With no spare meter, or an unobservable bus, no false meter can be corrected."
         )
-    elif len(H) > _MOST_CHANNELS:
+    elif m > _MOST_CHANNELS:
         notes.append(
-            f"γ and the stealthy attacks need over {len(H):,} linear programs of {len(H):,} rows, "
+            f"γ and the stealthy attacks need over {m:,} linear programs of {m:,} rows, "
             f"and the limit is {_MOST_CHANNELS:,}; analyse one area of the grid."
         )
     else:
-        space = NullSpace(H)
-        gamma = {k: space.constant(k) for k in (1, 2, 3) if k <= len(H)}
+        space = NullSpace(H := dense(jacobian))
+        gamma = {k: space.constant(k) for k in (1, 2, 3) if k <= m}
         decoding = Decoding(
             gamma, space.correctable(), submatrix_condition(H, 1), row_norm_condition(H, 1)
         )
@@ -99,6 +100,25 @@ def analyse(
         permitted,
         notes,
     )
+
+
+def critical_channels(jacobian: Sparse) -> Bools:
+    """Channels with a leverage of one: their residual is zero whatever they read.
+
+    It is tried on random readings. Unlike a leverage, a residual can be refined to full precision.
+    """
+    rows = as_scipy(jacobian)
+    rows.sum_duplicates()
+    m, n = rows.shape
+    unit = sparse.diags_array(1 / np.sqrt(rows.power(2).sum(axis=1)).clip(1e-12)) @ rows
+    held = from_scipy(sparse.vstack([unit, sparse.eye_array(n)]))
+    pattern = ldl.analyse(held.start, held.columns, n)
+    weights = np.append(np.ones(m), np.full(n, _RIDGE))
+    factors = ldl.factorise(pattern, held, weights)
+    left = np.pad(np.random.default_rng(0).standard_normal((16, m)), ((0, 0), (0, n)))
+    for _ in range(2):
+        left = np.array([ldl.projected(pattern, held, factors, weights, row) for row in left])
+    return (left[:, :m] ** 2).mean(axis=0) < 1e-10
 
 
 def typical_prediction(prior: Prior) -> PriorPrediction:

@@ -27,12 +27,18 @@ class TooMuchWork(InputError):
     """
 
 
-def coding_matrix(matrix: ArrayLike) -> Floats:
+def shape_of(matrix: ArrayLike) -> tuple[int, int]:
+    """The checks that cost little, so that too much work is refused before any factorisation."""
     H = np.asarray(matrix, dtype=float)
     if H.ndim != 2 or not 0 < H.shape[1] < H.shape[0] or not np.isfinite(H).all():
         raise InputError(
             f"the matrix has shape {H.shape}; give a finite one with more rows than columns"
         )
+    return H.shape[0], H.shape[1]
+
+
+def coding_matrix(matrix: ArrayLike) -> Floats:
+    shape_of(H := np.asarray(matrix, dtype=float))
     if (rank := np.linalg.matrix_rank(H)) < H.shape[1]:
         raise InputError(
             f"the matrix has rank {rank} and {H.shape[1]} columns; remove dependent ones"
@@ -59,16 +65,20 @@ def orthogonal_parts(H: Floats) -> tuple[Floats, Floats]:
     return Q[:, : H.shape[1]], Q[:, H.shape[1] :]
 
 
-def refuse_over(count: int, limit: int, what: str) -> None:
+def refuse_over(count: int, limit: int, what: str, fix: str = "lower k") -> None:
     if count > limit:
         raise TooMuchWork(
-            f"this needs {count:,} {what}, and the limit is {limit:,}; lower k, or raise `limit`"
+            f"this needs {count:,} {what}, and the limit is {limit:,}; {fix}, or raise `limit`"
         )
+
+
+def refuse_subsets(m: int, k: int, limit: int) -> None:
+    refuse_over(comb(m, k), limit, f"subsets of {k} rows out of {m}")
 
 
 def subsets(m: int, k: int, limit: int) -> Iterator[Ints]:
     """All k-subsets of m rows, in (batch, k) arrays."""
-    refuse_over(comb(m, k), limit, f"subsets of {k} rows out of {m}")
+    refuse_subsets(m, k, limit)
     remaining = combinations(range(m), k)
     while batch := list(islice(remaining, 5000)):
         yield np.array(batch, dtype=np.int64).reshape(len(batch), k)

@@ -3,7 +3,7 @@
     minimise Σ wᵢ tᵢ   subject to   −t ≤ y − Hx − ε ≤ t,   ‖a ∘ (Hx + ε − μ)‖ ≤ 1,   ‖b ∘ ε‖ ≤ 1
 
 In the Newton system, t and ε are diagonal but for one rank-one term from each ellipsoid. So a
-step is one Cholesky factorisation the size of the state, and a 2 × 2 Woodbury correction.
+step is one sparse factorisation of a gain matrix HᵀWH, and a 2 × 2 Woodbury correction.
 Below, v stands for Hx + ε. Slacks and duals come in pairs of rows: (t − r, t + r) for the
 residual r, and (prior, noise) for the cones.
 """
@@ -12,9 +12,9 @@ import numpy as np
 
 from resest_core.array_types import Floats
 from resest_core.estimators.l1 import second_order as cone
-from resest_core.linalg import lapack
+from resest_core.linalg import ldl
 from resest_core.linalg.jit import kernel
-from resest_core.linalg.sparse import Sparse, dot, gain, times, transposed_times
+from resest_core.linalg.sparse import Sparse, dot, longest, times, transposed_times
 
 # Round choices, as are the limits on iterations and the margins below. The tests hold the results
 # to those of CVXPY's solver.
@@ -25,7 +25,7 @@ _FLOOR = 1e-2  # below this objective the gap is absolute
 
 @kernel
 def nearest_point(
-    jacobian: Sparse, centre: Floats, a: Floats, b: Floats, reach: float
+    pattern: ldl.Pattern, jacobian: Sparse, centre: Floats, a: Floats, b: Floats, reach: float
 ) -> tuple[Floats, Floats, float]:
     """The (x, ε) with ‖b ∘ ε‖ ≤ reach and the least ‖a ∘ (Hx + ε − μ)‖, and that distance.
 
@@ -38,11 +38,11 @@ def nearest_point(
     x, noise, distance = np.zeros(jacobian.width), np.zeros(len(a)), np.nan
     for iteration in range(60):
         weights = a * a / (1 + u * (a / b) ** 2)
-        factored = gain(jacobian, weights)
-        if not lapack.factor(factored):
+        factors = ldl.factorise(pattern, jacobian, weights)
+        fit = ldl.solve(pattern, factors, transposed_times(jacobian, weights * centre))
+        if np.isnan(longest(fit)):
             return x, noise, np.nan
-        x = transposed_times(jacobian, weights * centre)
-        lapack.solve(factored, x)
+        x = fit
         gradient = weights * (centre - times(jacobian, x))
         noise = u * gradient / (b * b)
         distance = np.sqrt(dot(gradient / a, gradient / a))
@@ -59,15 +59,17 @@ def nearest_point(
 
 @kernel
 def _diagonal_solve(
-    jacobian: Sparse, factored: Floats, dv: Floats, de: Floats, rv: Floats, re: Floats
+    pattern: ldl.Pattern, jacobian: Sparse, factors: Floats, d: Floats, rv: Floats, re: Floats
 ) -> tuple[Floats, Floats]:
-    """Minimise ½ vᵀdv v − rvᵀv + ½ εᵀde ε − reᵀε. Returns x and the rows (v, ε)."""
-    m = len(dv)
+    """Minimise ½ vᵀdv v − rvᵀv + ½ εᵀde ε − reᵀε. Returns x and the rows (v, ε).
+
+    dv and de are the rows of `d`.
+    """
+    dv, de, m = d[0], d[1], len(rv)
     reduced = np.empty(m)
     for i in range(m):
         reduced[i] = (de[i] * rv[i] - dv[i] * re[i]) / (dv[i] + de[i])
-    x = transposed_times(jacobian, reduced)
-    lapack.solve(factored, x)
+    x = ldl.solve(pattern, factors, transposed_times(jacobian, reduced))
     fitted = times(jacobian, x)
     rows = np.empty((2, m))
     for i in range(m):
@@ -78,6 +80,7 @@ def _diagonal_solve(
 
 @kernel
 def solve(
+    pattern: ldl.Pattern,
     jacobian: Sparse,
     y: Floats,
     w: Floats,
@@ -133,12 +136,11 @@ def solve(
             rank_one[0, i] = np.sqrt(2) * a[i] * cw[0, i + 1] / eta[0]
             rank_one[1, i] = np.sqrt(2) * b[i] * cw[1, i + 1] / eta[1]
             rt[i] = diagonal[0, i] * diagonal[1, i] / (diagonal[0, i] + diagonal[1, i])
-        factored = gain(jacobian, rt)
-        if not lapack.factor(factored):
+        factors = ldl.factorise(pattern, jacobian, rt)
+        x0, u0 = _diagonal_solve(pattern, jacobian, factors, diagonal, rank_one[0], zeros)
+        if np.isnan(longest(x0)):
             break
-        dv, de = diagonal[0], diagonal[1]
-        x0, u0 = _diagonal_solve(jacobian, factored, dv, de, rank_one[0], zeros)
-        x1, u1 = _diagonal_solve(jacobian, factored, dv, de, zeros, rank_one[1])
+        x1, u1 = _diagonal_solve(pattern, jacobian, factors, diagonal, zeros, rank_one[1])
         k00, k11 = 1 + dot(rank_one[0], u0[0]), 1 + dot(rank_one[1], u1[1])
         k01 = dot(rank_one[0], u1[0])
 
@@ -150,7 +152,7 @@ def solve(
                 rv[i] = target[0, i] - target[1, i] - (d0 - d1) * rt[i]
                 rv[i] += a[i] * cone_target[0, i + 1]
                 re[i] = b[i] * cone_target[1, i + 1]
-            dx, du = _diagonal_solve(jacobian, factored, dv, de, rv, re)
+            dx, du = _diagonal_solve(pattern, jacobian, factors, diagonal, rv, re)
             p0, p1 = dot(rank_one[0], du[0]), dot(rank_one[1], du[1])
             c0 = (k11 * p0 - k01 * p1) / (k00 * k11 - k01 * k01)
             c1 = (k00 * p1 - k01 * p0) / (k00 * k11 - k01 * k01)

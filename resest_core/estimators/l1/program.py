@@ -1,13 +1,14 @@
 """The convex program inside Algorithm 1, at one linearisation."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from resest_core.array_types import Floats
 from resest_core.estimators.l1 import cone
-from resest_core.linalg import lapack
-from resest_core.linalg.sparse import Sparse, gain, times, transposed_times
+from resest_core.linalg import ldl
+from resest_core.linalg.sparse import Sparse, times, transposed_times
 
 # Round choices, which keep the start of the interior-point method off the boundaries.
 _CLEARANCE = 1.05  # a widened ellipsoid reaches this far past the nearest state
@@ -32,6 +33,11 @@ class Program:
     prior_radius: float
 
     @property
+    def pattern(self) -> ldl.Pattern:
+        start, columns, _, width = self.jacobian
+        return _analysed(start.tobytes(), columns.tobytes(), width)
+
+    @property
     def prior_scale(self) -> Floats:
         if self.prior_deviation is None:
             return np.zeros(len(self.sigma))
@@ -49,7 +55,12 @@ class Program:
         if self.prior_deviation is None:
             return self, np.zeros(self.jacobian.width), np.zeros(len(self.sigma))
         step, noise, distance = cone.nearest_point(
-            self.jacobian, self.prior_mean, self.prior_scale, self.noise_scale, _INTERIOR
+            self.pattern,
+            self.jacobian,
+            self.prior_mean,
+            self.prior_scale,
+            self.noise_scale,
+            _INTERIOR,
         )
         if distance < _INTERIOR:
             return self, step, noise
@@ -66,19 +77,25 @@ class Program:
         prior, noise = self.prior_scale**-2, self.noise_scale**-2
         share = 1 / (1 + np.sqrt(np.mean(noise / prior)))
         weights = 1 / (prior / share + noise / (1 - share))
-        shape = gain(self.jacobian, weights)
-        if not lapack.factor(shape):
+        pattern, jacobian = self.pattern, self.jacobian
+        shape = ldl.factorise(pattern, jacobian, weights)
+        centre = ldl.solve(pattern, shape, transposed_times(jacobian, weights * self.prior_mean))
+        if not np.isfinite(centre).all():
             return np.full(len(step), np.inf)
-        centre = transposed_times(self.jacobian, weights * self.prior_mean)
-        lapack.solve(shape, centre)
-        lapack.invert(shape)
-        room = 1 - weights @ (self.prior_mean - times(self.jacobian, centre)) ** 2
-        return np.abs(step - centre) + np.sqrt(max(room, 0.0) * np.diag(shape))
+        room = 1 - weights @ (self.prior_mean - times(jacobian, centre)) ** 2
+        return np.abs(step - centre) + np.sqrt(max(room, 0.0) * ldl.diagonal(pattern, shape))
+
+
+@lru_cache(maxsize=8)
+def _analysed(start: bytes, columns: bytes, width: int) -> ldl.Pattern:
+    """Once for each topology and set of reporting meters."""
+    return ldl.analyse(np.frombuffer(start, np.int64), np.frombuffer(columns, np.int64), width)
 
 
 def solve_fast(program: Program, step: Floats, noise: Floats) -> tuple[Floats, Floats] | None:
     """The optimal (x, ε) from a strictly feasible one, or None if it cannot be certified."""
     step, noise, certified = cone.solve(
+        program.pattern,
         program.jacobian,
         program.readings,
         program.weights,

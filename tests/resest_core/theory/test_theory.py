@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from resest_core import InputError, theory
 from resest_core.estimators.base import EstimatorOptions
+from resest_core.linalg.sparse import from_scipy
 from resest_core.linalg.statistics import chi_square
-from resest_core.measurement.observability import critical_channels
-from resest_core.theory.guarantees import analyse, stealthy_attack_sizes
+from resest_core.theory.guarantees import analyse, critical_channels, stealthy_attack_sizes
 
 pytestmark = pytest.mark.slow
 
@@ -175,6 +175,15 @@ def test_explosive_work_is_refused_with_its_size():
         theory.decode_l1(np.hstack([H, H]), np.zeros(100))
 
 
+def test_too_much_work_is_refused_before_the_rank_is_found():
+    H = np.zeros((2500, 3))
+    for work in (theory.decodes_uniquely, theory.submatrix_condition, theory.null_space_constant):
+        with pytest.raises(theory.TooMuchWork):
+            work(H, 2)
+    with pytest.raises(theory.TooMuchWork, match="2,500 linear programs"):
+        theory.correctable_errors(H)
+
+
 @quick
 @given(seeds)
 def test_the_sparsest_attack_lies_in_its_bracket(seed):
@@ -194,7 +203,16 @@ def test_the_sparsest_attack_lies_in_its_bracket(seed):
 
 def test_critical_meters_are_those_whose_loss_costs_rank():
     H = np.array([[1.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 0, 1], [0, 0, 2]])
-    assert critical_channels(H).tolist() == [False, False, True, False, False]
+    assert critical_channels(from_scipy(H)).tolist() == [False, False, True, False, False]
+
+
+@pytest.mark.parametrize("kept", [20, 30, 40])
+def test_critical_meters_of_a_grid_that_may_be_unobservable(model, kept):
+    rows = np.random.default_rng(kept).choice(109, kept, replace=False)
+    H = model.jacobian(model.grid.base_state)[rows]
+    ranks = [np.linalg.matrix_rank(np.delete(H, row, axis=0), 1e-9) for row in range(kept)]
+    critical = np.array(ranks) < np.linalg.matrix_rank(H, 1e-9)
+    assert critical_channels(from_scipy(H)).tolist() == critical.tolist()
 
 
 def test_the_default_grid(model, context):
