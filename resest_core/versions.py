@@ -9,6 +9,7 @@ from collections.abc import Mapping
 VERSIONS = {
     "twin": 1,
     "attacks": 1,
+    "attack/prior-aware": 2,
     "prior/calibrated": 2,
     "prior/paper": 2,
     "estimator/bayes": 2,

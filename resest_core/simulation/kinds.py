@@ -8,7 +8,7 @@ from resest_core.simulation.attacks.bias import sensor_bias, state_bias
 from resest_core.simulation.attacks.fake_trip import fake_trip
 from resest_core.simulation.attacks.load_shift import load_shift, ramp
 from resest_core.simulation.attacks.meters import playback, scaling
-from resest_core.simulation.attacks.prior_aware import prior_aware
+from resest_core.simulation.attacks.prior_aware import MOST_BUSES, prior_aware
 from resest_core.simulation.episode import Attack
 
 
@@ -21,6 +21,7 @@ class Kind:
     adaptive: bool = False  # it is optimised against the estimator under test
     event: events.Happening | None = None
     targets: events.Targets | None = None  # what it strikes, which the grid must have
+    most_buses: int | None = None  # of a grid on which it ends in reasonable time
 
 
 # The default levels are round choices, not tuned. The order decides which of two like parts acts
@@ -38,5 +39,5 @@ KINDS = {
     "ramp": Kind(ramp, 0.2),
     "scaling": Kind(scaling, 0.2),
     "playback": Kind(playback, 0.3),
-    "prior-aware": Kind(prior_aware, 0.3, adaptive=True),
+    "prior-aware": Kind(prior_aware, 0.3, adaptive=True, most_buses=MOST_BUSES),
 }

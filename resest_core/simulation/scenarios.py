@@ -123,8 +123,14 @@ class Scenario:
             raise InputError(f"scenario '{self}': the grid has only {n_states} states")
 
     def check_grid(self, grid: Grid) -> None:
-        """Raise an `InputError` if the grid lacks what the scenario strikes."""
+        """Raise an `InputError` if the grid lacks what the scenario strikes, or is too large."""
         self.check(grid.n_states)
+        for part in self.parts:
+            if (most := part.kind.most_buses) and len(grid.buses) > most:
+                raise InputError(
+                    f"scenario '{self}': {part.name} is limited to grids of {most:,} buses, and "
+                    f"this one has {len(grid.buses):,}; choose another scenario or a smaller grid"
+                )
         for targets, wanted in Counter(part.kind.targets for part in self.parts).items():
             if targets is not None and (found := len(targets.find(grid))) < wanted:
                 lack = "has only one" if found else "has no"

@@ -42,7 +42,9 @@ class Recipe:
 
 def algorithms_of(pair: Pair) -> dict[str, int]:
     """The installed algorithms that make a pair's results from its readings and prior."""
-    attacks = ["attacks"] * (pair[0] != "clean")
+    attacks = ["attacks"] * (pair[0] != "clean") + ["attack/prior-aware"] * (
+        "prior-aware" in pair[0]
+    )
     return versions.installed(*attacks, f"estimator/{pair[1]}", "scoring")
 
 

@@ -3,6 +3,8 @@
 import numpy as np
 
 from resest_core.array_types import Floats, Ints
+from resest_core.grid import ac
+from resest_core.linalg.sparse import times
 from resest_core.simulation.episode import Episode
 
 # The paper's: 500% of a reading, and 50% of a state.
@@ -27,5 +29,7 @@ def targeted_states(episode: Episode) -> Ints:
 def state_bias(episode: Episode) -> Floats:
     """Add Hc, with H the true state's Jacobian and c = 50% of some random states."""
     model, targets = episode.context.model, targeted_states(episode)
-    shifts = [model.jacobian(x)[:, targets] @ (_STATE_BIAS * x[targets]) for x in episode.states]
+    bias = np.zeros(model.grid.n_states)
+    bias[targets] = _STATE_BIAS
+    shifts = [times(ac.linearise(model.rows, x)[1], bias * x) for x in episode.states]
     return episode.readings + np.array(shifts)

@@ -4,10 +4,14 @@ import copy
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from resest_core.array_types import Floats, Ints
 from resest_core.estimators.base import Estimator, Status
+from resest_core.grid import ac
 from resest_core.grid.grid import total_vector_error
+from resest_core.linalg import ldl
+from resest_core.linalg.sparse import as_scipy, from_scipy
 from resest_core.priors.alarm_statistics import MEMORY_SECONDS
 from resest_core.priors.prediction import PriorPrediction
 from resest_core.simulation.episode import Episode
@@ -19,6 +23,7 @@ _BISECTIONS = 4
 _MUTATIONS = 2
 _MUTATION_SPREAD = 0.3  # the standard deviation of the other plan's weight in a mixture
 _FIRST_SIZE, _LARGEST_SIZE = 4.0, 1e4  # of a plan: the norm of its whitened residual
+MOST_BUSES = 1000  # a round choice: a day takes over 4,000 runs of the victim
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,21 +111,35 @@ class _Oracle:
 def _closed_form_plans(
     episode: Episode, held: Ints, prediction: PriorPrediction | None
 ) -> list[_Plan]:
-    """With the gain K and the alarm aᵀΩa ≤ 1, the a that moves state j most is Ω⁻¹Kⱼ, scaled."""
+    """With the gain K and the alarm aᵀΩa ≤ 1, the a that moves state j most is Ω⁻¹Kⱼ, scaled.
+
+    Let G be the gain matrix of the meters and the prior, and A that without the held meters. By
+    Woodbury's identity that attack is HA⁻¹eⱼ on the held meters, and moves the estimate by
+    (A⁻¹ − G⁻¹)eⱼ. The prior's common factors are further unknowns, which keeps both sparse.
+    """
     assert prediction is not None and episode.victim is not None
-    model, state = episode.context.model, episode.states[0]
-    jacobian = model.jacobian(state) / model.sigma[:, None]
-    flow = episode.victim.model.power_flow.jacobian(state)  # the prior knows of no event
-    information, plans = flow.T @ prediction.errors.precision @ flow / prediction.spread, []
+    model, state, prior = episode.context.model, episode.states[0], prediction.errors.factors
+    meters = as_scipy(ac.linearise(model.rows, state)[1])
+    # The prior knows of no event, so its set-points are those of the victim's grid.
+    flow = as_scipy(ac.linearise(episode.victim.model.power_flow.rows, state)[1])
+    n, count, angles = len(state), prior.loadings.shape[1], model.grid.n_angles
+    blocks = [[meters, None], [flow, -prior.loadings], [None, sparse.eye_array(count)]]
+    jacobian = from_scipy(sparse.block_array(blocks))
+    pattern = ldl.analyse(jacobian.start, jacobian.columns, jacobian.width)
+    information, plans = np.append(1 / prior.own, np.ones(count)) / prediction.spread, []
     for weight in _PRIOR_WEIGHTS:
-        gain = np.linalg.solve(jacobian.T @ jacobian + weight * information, jacobian[held].T)
-        attacks = np.linalg.solve(np.eye(len(held)) - jacobian[held] @ gain, gain.T)
-        reach = np.sqrt(np.maximum(np.einsum("jh,hj->j", gain, attacks), 1e-300))
-        angles = model.grid.n_angles
+        weights = np.append(model.sigma**-2, weight * information)
+        with_all = ldl.factorise(pattern, jacobian, weights)
+        weights[held] = 0.0
+        without = ldl.factorise(pattern, jacobian, weights)
+        gained = ldl.diagonal(pattern, without) - ldl.diagonal(pattern, with_all)
+        reach = np.sqrt(np.maximum(gained[:n], 1e-300))
         for j in (np.argmax(reach[:angles]), angles + np.argmax(reach[angles:])):
-            attack = np.zeros(model.n_channels)
-            attack[held] = attacks[:, j] / reach[j]
-            shift = gain @ attack[held]
-            lean = (attack - jacobian @ shift) * model.sigma
+            push, attack = np.zeros(jacobian.width), np.zeros(model.n_channels)
+            push[j] = 1 / reach[j]
+            free = ldl.solve(pattern, without, push)[:n]
+            attack[held] = (meters @ free)[held]
+            shift = free - ldl.solve(pattern, with_all, push)[:n]
+            lean = attack - meters @ shift
             plans += [_Plan(shift, lean), _Plan(-shift, -lean)]
     return plans

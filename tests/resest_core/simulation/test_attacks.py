@@ -6,7 +6,11 @@ import pytest
 from resest_core.errors import InputError
 from resest_core.estimators import ESTIMATORS
 from resest_core.evaluation import scoring
+from resest_core.grid import ac
 from resest_core.grid.grid import total_vector_error
+from resest_core.linalg.sparse import dense
+from resest_core.simulation.attacks import prior_aware
+from resest_core.simulation.episode import Episode
 from resest_core.simulation.scenarios import Scenario
 
 
@@ -101,6 +105,32 @@ def test_the_prior_aware_attacker_hurts_without_an_alarm(context, name):
         )
     assert not np.array([e.alarm for e in found])[attacked].any()
     assert np.median(errors[1][attacked]) > 3 * np.median(errors[0][attacked])
+
+
+def test_the_prior_aware_attacker_starts_from_the_linear_optimum(context):
+    model, state, prediction = context.model, context.states[0], context.predictions[0]
+    held, prior = np.arange(0, 109, 3), prediction.errors.factors
+    episode = Episode(context, np.arange(1), 0, 0.3, None, ESTIMATORS["wls"](model))
+    plan = prior_aware._closed_form_plans(episode, held, prediction)[-2]  # a magnitude, weight 1
+
+    H = model.jacobian(state) / model.sigma[:, None]
+    flow = dense(ac.linearise(model.power_flow.rows, state)[1])
+    covariance = prediction.spread * (prior.loadings @ prior.loadings.T + np.diag(prior.own))
+    gain = np.linalg.solve(H.T @ H + flow.T @ np.linalg.solve(covariance, flow), H[held].T)
+    alarm = np.eye(len(held)) - H[held] @ gain
+    attack = H @ plan.shift + plan.lean / model.sigma
+    farthest = np.sqrt(np.diag(gain @ np.linalg.solve(alarm, gain.T))[13:].max())
+    np.testing.assert_allclose(np.delete(attack, held), 0, atol=1e-9)
+    np.testing.assert_allclose(gain @ attack[held], plan.shift, atol=1e-9)
+    assert attack[held] @ alarm @ attack[held] == pytest.approx(1)
+    assert plan.shift[13:].max() == pytest.approx(farthest)
+
+
+def test_prior_aware_refuses_a_large_grid(model):
+    large = replace(model.grid, buses=np.arange(1001))
+    Scenario.parse("scaling").check_grid(large)
+    with pytest.raises(InputError, match="limited to grids of 1,000 buses, and this one has 1,001"):
+        Scenario.parse("scaling+prior-aware").check_grid(large)
 
 
 @pytest.mark.parametrize(
