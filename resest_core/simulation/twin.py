@@ -9,6 +9,7 @@ from resest_core.array_types import Complexes, Floats, Ints
 from resest_core.digests import generator
 from resest_core.errors import InputError
 from resest_core.grid.grid import Grid
+from resest_core.grid.power_flow import PowerFlow
 from resest_core.measurement.meters import full_metering, parse_meters
 from resest_core.measurement.model import MeasurementModel
 
@@ -37,6 +38,7 @@ class TwinOptions:
     noise_floor_pu: float = 0.002
     noise_share: float = 0.01
     voltage_noise_pu: float = 0.002
+    load_level: float = 1.0  # of the base case, at the reference loads; see `operating_range`
 
 
 def default_model(grid: Grid, options: TwinOptions) -> MeasurementModel:
@@ -51,36 +53,48 @@ def default_model(grid: Grid, options: TwinOptions) -> MeasurementModel:
 def bus_loads(
     grid: Grid, seconds: Ints, zone_loads: Floats, options: TwinOptions, seed: int
 ) -> Complexes:
-    """The power of each load at each time (seconds since 1970), in per unit.
-
-    The loads, in order of bus, are split into equal runs, one for each column of `zone_loads`.
-    """
-    n_loads = len(grid.load_node)
-    if not grid.load_power.real.sum() > 0:
-        raise InputError("the twin needs a grid with loads: add them, or set readings.folder")
-    zone = np.arange(n_loads) * zone_loads.shape[1] // n_loads
-    level = 1 + options.load_swing * (zone_loads / options.reference_loads_mw - 1)
-    loads = grid.load_power * level[:, zone]
-    reactive = drift(seconds, n_loads, options.drift_hours, seed, "reactive")
-    return (loads.real + 1j * loads.imag * (1 + options.reactive_drift * reactive)).astype(complex)
+    """The power of each load at each time (seconds since 1970), in per unit."""
+    reactive = drift(seconds, len(grid.load_node), options.drift_hours, seed, "reactive")
+    return loads_at(grid, zone_loads, reactive, options)
 
 
 def true_states(
     model: MeasurementModel, seconds: Ints, loads: Complexes, options: TwinOptions, seed: int
 ) -> Floats:
-    """The power flow at each time, with generation following the total load; NaN if none."""
-    grid, flow = model.grid, model.power_flow
+    """The power flow at each time; NaN if there is none."""
+    flow, hours = model.power_flow, options.drift_hours
+    generation = drift(seconds, len(flow.grid.source_node), hours, seed, "generation")
+    voltage = drift(seconds, int((flow.quantity == "v").sum()), hours, seed, "voltage")
+    return flow.solve(setpoints_at(flow, loads, generation, voltage, options))
+
+
+def loads_at(grid: Grid, zone_loads: Floats, reactive: Floats, options: TwinOptions) -> Complexes:
+    """The loads, in order of bus, are split into equal runs, one for each column of `zone_loads`.
+
+    `reactive` is their drift, in standard deviations.
+    """
+    n_loads = len(grid.load_node)
+    if not grid.load_power.real.sum() > 0:
+        raise InputError("the twin needs a grid with loads: add them, or set readings.folder")
+    zone = np.arange(n_loads) * zone_loads.shape[1] // n_loads
+    level = options.load_level + options.load_swing * (zone_loads / options.reference_loads_mw - 1)
+    loads = grid.load_power * level[:, zone]
+    return (loads.real + 1j * loads.imag * (1 + options.reactive_drift * reactive)).astype(complex)
+
+
+def setpoints_at(
+    flow: PowerFlow, loads: Complexes, generation: Floats, voltage: Floats, options: TwinOptions
+) -> Floats:
+    """Generation follows the total load. The two drifts are in standard deviations."""
+    grid = flow.grid
     level = loads.real.sum(axis=1, keepdims=True) / grid.load_power.real.sum()
-    generation = drift(seconds, len(grid.source_node), options.drift_hours, seed, "generation")
     sources = grid.source_power * level * (1 + options.generation_drift * generation)
-    nodes = np.eye(grid.n_nodes)
-    change = (loads - grid.load_power) @ nodes[grid.load_node]
-    change -= (sources - grid.source_power) @ nodes[grid.source_node]
+    change = np.zeros((len(loads), grid.n_nodes), dtype=complex)
+    np.add.at(change.T, grid.load_node, (loads - grid.load_power).T)
+    np.subtract.at(change.T, grid.source_node, (sources - grid.source_power).T)
     setpoints = flow.base_setpoints + flow.consumption(change)
-    held = flow.quantity == "v"
-    voltage = drift(seconds, int(held.sum()), options.drift_hours, seed, "voltage")
-    setpoints[:, held] += options.voltage_drift_pu * voltage
-    return flow.solve(setpoints)
+    setpoints[:, flow.quantity == "v"] += options.voltage_drift_pu * voltage
+    return setpoints
 
 
 def noisy_readings(model: MeasurementModel, seconds: Ints, states: Floats, seed: int) -> Floats:

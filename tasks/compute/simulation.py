@@ -1,6 +1,8 @@
 """Run the twin for one day: load into readings and true_states."""
 
+from dataclasses import asdict, replace
 from datetime import date
+from typing import Any
 
 import numpy as np
 
@@ -16,12 +18,23 @@ from resest_core import versions
 from resest_core.array_types import Complexes, Floats, Ints
 from resest_core.digests import digest
 from resest_core.simulation import twin
+from resest_core.simulation.operating_range import carried
+
+
+def narrowing(workspace: Workspace) -> dict[str, float]:
+    """The twin's options that the grid cannot carry as they are set, with the values it can."""
+    asked = _options(workspace, {})
+    used = asdict(carried(workspace.model.power_flow, asked))
+    return {name: value for name, value in used.items() if value != getattr(asked, name)}
 
 
 def recipe(workspace: Workspace, day: date) -> str:
+    """A narrowing counts as a change of the settings, so that no window mixes two twins."""
+    if not (load := workspace.lake.digest("load", day)):
+        return ""
     settings = workspace.settings
-    load = workspace.lake.digest("load", day)
-    return load and digest(load, workspace.model_key, section(settings, "twin"), settings.seed)
+    inputs = digest(load, workspace.model_key, section(settings, "twin"), settings.seed)
+    return extended(inputs, narrowing(workspace))
 
 
 def is_due(workspace: Workspace, day: date, redo_older: bool = False) -> bool:
@@ -40,25 +53,43 @@ def is_due(workspace: Workspace, day: date, redo_older: bool = False) -> bool:
 def _provenance(workspace: Workspace, day: date, skipped: int) -> Provenance:
     """The digest counts the twin's version, so that what is made from the readings follows it."""
     inputs, algorithms = recipe(workspace, day), versions.installed("twin")
-    made_from = {"recipe": inputs, "algorithms": algorithms} if algorithms else {}
+    made_from: dict[str, Any] = {"recipe": inputs, "algorithms": algorithms} if algorithms else {}
+    if narrowed := narrowing(workspace):
+        made_from["narrowing"] = narrowed
     return Provenance(extended(inputs, algorithms), made_from, counts={"skipped": skipped})
 
 
+def _options(workspace: Workspace, narrowed: dict[str, Any]) -> twin.TwinOptions:
+    asked = options(twin.TwinOptions, workspace.settings.twin)
+    return replace(asked, reference_loads_mw=tuple(asked.reference_loads_mw), **narrowed)
+
+
 def bus_loads(workspace: Workspace, day: date) -> tuple[Ints, Complexes]:
+    """The loads behind the day's stored readings."""
+    stored = workspace.lake.provenance("readings", day)
+    narrowed = stored.made_from.get("narrowing", {}) if stored else {}
+    return _loads(workspace, day, _options(workspace, narrowed))
+
+
+def _loads(
+    workspace: Workspace, day: date, twin_options: twin.TwinOptions
+) -> tuple[Ints, Complexes]:
     seconds, zones = frames.zone_loads(workspace.lake, day)
     grid, settings = workspace.model.grid, workspace.settings
     if not len(seconds):
         return seconds, np.zeros((0, len(grid.load_node)), dtype=complex)
-    twin_options = options(twin.TwinOptions, settings.twin)
     return seconds, twin.bus_loads(grid, seconds, zones, twin_options, settings.seed)
 
 
 def simulate_day(workspace: Workspace, day: date) -> Outcome:
     model, settings, outcome = workspace.model, workspace.settings, Outcome()
-    seconds, loads = bus_loads(workspace, day)
+    twin_options = _options(workspace, narrowed := narrowing(workspace))
+    if narrowed:
+        listed = ", ".join(f"{name} = {value:g}" for name, value in narrowed.items())
+        logger.info("The grid cannot carry the twin as it is set, so it runs with %s", listed)
+    seconds, loads = _loads(workspace, day, twin_options)
     states: Floats = np.zeros((0, model.grid.n_states))
     if len(seconds):
-        twin_options = options(twin.TwinOptions, settings.twin)
         states = twin.true_states(model, seconds, loads, twin_options, settings.seed)
     solved = np.isfinite(states[:, 0])
     if not solved.all():

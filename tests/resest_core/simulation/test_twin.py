@@ -1,10 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pytest
 
+from resest_core.grid.from_pandapower import compile_grid
 from resest_core.simulation import twin
+from resest_core.simulation.operating_range import PEAK_MW, TROUGH_MW, carried
 from tests.exports import voltages
+from tests.resest_core.simulation.days import network
 
 SECONDS = 1_517_461_200 + 300 * np.arange(288)
 OPTIONS = twin.TwinOptions()
@@ -66,3 +71,25 @@ def test_randomness_is_a_function_of_seed_and_time(model):
     assert ((model.to_channels(whole) - model.base_values) / model.sigma).std() == pytest.approx(
         1, abs=0.02
     )
+
+
+def test_the_default_grid_is_narrowed_only_under_settings_that_it_cannot_carry(model):
+    assert carried(model.power_flow, OPTIONS) == OPTIONS
+    wild = carried(model.power_flow, replace(OPTIONS, load_swing=8.0, voltage_drift_pu=0.1))
+    assert 1 < wild.load_swing < 8 and 0.003 < wild.voltage_drift_pu < 0.1
+    assert wild.generation_drift == OPTIONS.generation_drift
+
+
+@pytest.mark.parametrize("name", ["case57", "case300"])
+def test_a_grid_that_would_collapse_is_carried_from_trough_to_peak(name):
+    model = twin.default_model(grid := compile_grid(network(name)), OPTIONS)
+    seconds, rng = SECONDS[::9], np.random.default_rng(0)
+    zones = np.linspace(TROUGH_MW, PEAK_MW / 1.1, 32) * rng.uniform(0.93, 1.07, (32, 11))
+    loads = twin.bus_loads(grid, seconds, zones, OPTIONS, 0)
+    assert np.isnan(twin.true_states(model, seconds[-2:], loads[-2:], OPTIONS, 0)).all()
+
+    options = carried(model.power_flow, OPTIONS)
+    loads = twin.bus_loads(grid, seconds, zones, options, 0)
+    voltage = np.abs(grid.voltages(twin.true_states(model, seconds, loads, options, 0)))
+    assert voltage.min() > np.abs(grid.base_voltage).min() - 0.08
+    assert loads.real.sum(axis=1).max() > 1.3 * loads.real.sum(axis=1).min()

@@ -18,7 +18,7 @@ from resest.flows import pipeline
 from resest.tasks.compute import estimation, simulation, training
 from resest.tasks.compute.evaluation import Evaluation
 from resest.tasks.days import DAY, NEW_YORK
-from resest.tasks.lake import access, catalogue, fingerprints
+from resest.tasks.lake import access, catalogue, fingerprints, frames
 from resest.tasks.lake.partitions import MARKER, Lake
 from resest.tasks.lake.schemas import RESULT_TABLES, SCHEMAS
 from resest.tasks.lake.totals import read_days
@@ -179,6 +179,30 @@ def test_an_older_prior_or_twin_is_redone_with_what_follows_it(lake, source, rai
     found = status(lake)
     assert not found["algorithms"]["older"] and not found["stale"]
     assert len(world.versions(lake)) == 5 and not simulation.is_due(workspace, DAYS[0], True)
+
+
+def test_readings_from_before_a_grids_twin_was_narrowed_are_due(tmp_path, source, monkeypatch):
+    (config := tmp_path / "grid.toml").write_text('grid.network = "case57"')
+    day = DAYS[0]
+    with monkeypatch.context() as earlier:
+        earlier.setattr(simulation, "carried", lambda _, asked: asked)
+        workspace = world.simulated_workspace(tmp_path / "lake", source, [day], str(config))
+        assert not simulation.is_due(workspace, day)
+
+    def stored_and_simulated_load():
+        states = frames.true_states(workspace.lake, workspace.model, day)
+        grid, flow = workspace.model.grid, workspace.model.power_flow
+        stored = flow.setpoints(states)[:, grid.angle_index[grid.load_node[-1]]]
+        return stored, simulation.bus_loads(workspace, day)[1][:, -1].real
+
+    before, digest = stored_and_simulated_load(), workspace.lake.digest("readings", day)
+    assert simulation.is_due(workspace, day)
+    assert not simulation.simulate_day(workspace, day).warnings
+    assert not simulation.is_due(workspace, day)
+    assert workspace.lake.digest("readings", day) != digest
+    after = stored_and_simulated_load()
+    assert before[0] == pytest.approx(before[1]) and after[0] == pytest.approx(after[1])
+    assert after[0].max() < before[0].max()
 
 
 def test_a_new_lake_gets_a_secret_and_an_old_one_only_a_warning(tmp_path):
