@@ -26,6 +26,7 @@ from resest_core.linalg.statistics import evenly
 from resest_core.measurement.meters import parse_meters
 from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.base import Prior
+from resest_core.priors.kinds import PRIORS
 from resest_core.priors.prediction import PriorPrediction
 from resest_core.priors.training import PriorOptions, Trained, require_snapshots, train
 
@@ -249,6 +250,7 @@ def fit_model(
     switching: Switching | None = None,
 ) -> Trained:
     """The tables are as `tables.timed` returns them. The calendar follows `timezone`."""
+    PRIORS[options.kind].require_size(model)
     readings = readings[~readings.index.floor("s").duplicated()]  # the prior counts in seconds
     readings = readings.iloc[evenly(len(readings), _MOST_SNAPSHOTS)]
     values = tables.meter_columns(readings, model, source)

@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from resest_core.array_types import Bools, Floats
 from resest_core.grid.grid import PQ, SLACK, Grid
 from resest_core.grid.network import network_from_json
+from resest_core.linalg.factor_analysis import Factors
 
 # Standard deviations. None is tuned: each is what a base case can be trusted to. A load swings
 # by about 30% around its daily mean, and an element that was never seen running is given 50%.
@@ -66,8 +67,14 @@ class SetpointMap:
         """The expected new set-points, (intervals, states)."""
         return (self.matrix @ setpoints.T).T + self.shift
 
-    def covariance(self, old: Floats) -> Floats:
-        return self.matrix @ (self.matrix @ old).T + (self.scatter @ self.scatter.T).toarray()
+    def covariance(self, old: Factors) -> Factors:
+        """An independent error that reaches several new set-points becomes a common factor."""
+        scaled = self.matrix @ sparse.diags_array(np.sqrt(old.own))
+        errors = sparse.hstack([scaled, self.scatter], format="csc")
+        errors.eliminate_zeros()
+        shared = np.diff(errors.indptr) > 1
+        loadings = np.hstack([self.matrix @ old.loadings, errors[:, shared].toarray()])
+        return Factors(loadings, errors[:, ~shared].power(2).sum(axis=1))
 
     @property
     def exact(self) -> bool:

@@ -10,10 +10,12 @@ import numpy as np
 
 from resest_core.array_types import Floats, Ints
 from resest_core.grid.grid import Grid
+from resest_core.priors.covariance.noise import Precision
 
 # How far back a jump is measured from, whichever is shorter. Both are round choices.
 MEMORY_SECONDS = 1800
 MEMORY_INTERVALS = 30
+SOURCES = 3  # the most unusual loads, each of which is tried with every other; a round choice
 
 
 @lru_cache(maxsize=4)
@@ -23,36 +25,39 @@ def load_setpoints(grid: Grid) -> Ints:
     return grid.angle_index[nodes][~grid.reference[nodes]]
 
 
-def distance(residuals: Floats, precision: Floats) -> Floats:
-    return ((residuals @ precision) * residuals).sum(axis=-1)
+def transfers(residuals: Floats, precision: Precision, loads: Ints) -> tuple[Floats, Ints, Ints]:
+    """The largest z-score of power having moved between two loads, and which gains and loses.
+
+    With the precision P and g = P r, that from b to a is (gₐ − g_b) / √(Pₐₐ + P_bb − 2Pₐ_b).
+    """
+    rows, size = np.arange(len(residuals)), np.zeros(len(residuals))
+    gaining, losing = np.zeros((2, len(residuals)), dtype=np.int64)
+    if len(loads) < 2:
+        return size, gaining, losing
+    gradient, own = precision.times(residuals)[:, loads], precision.diagonal[loads]
+    sources = np.argsort(-np.abs(gradient) / np.sqrt(own.clip(1e-12)), axis=1)[:, :SOURCES]
+    tried = np.unique(sources)
+    units = np.arange(residuals.shape[1]) == loads[tried, None]
+    cross = precision.times(units.astype(float))[:, loads]
+    deviations = np.sqrt((own[tried, None] + own - 2 * cross).clip(1e-12))
+    for a in sources.T:
+        scores = (gradient[rows, a, None] - gradient) / deviations[np.searchsorted(tried, a)]
+        b = np.abs(scores).argmax(axis=1)
+        best = scores[rows, b]
+        larger = np.abs(best) > size
+        size[larger] = np.abs(best[larger])
+        gaining[larger], losing[larger] = loads[np.where(best > 0, (a, b), (b, a))[:, larger]]
+    return size, gaining, losing
 
 
-def transfers(residual: Floats, precision: Floats, loads: Ints) -> Floats:
-    """For each two loads, the z-score of power having moved from the second to the first."""
-    gradient, block = precision[loads] @ residual, precision[loads][:, loads]
-    own = block.diagonal()
-    return (gradient[:, None] - gradient) / np.sqrt(
-        np.maximum(own[:, None] + own - 2 * block, 1e-12)
-    )
-
-
-def largest_transfer(residual: Floats, precision: Floats, loads: Ints) -> float:
-    return float(transfers(residual, precision, loads).max(initial=0.0))
-
-
-def jump(
-    residual: Floats, recent: Floats, precision: Floats, sudden_precision: Floats, loads: Ints
-) -> float:
-    """The largest transfer since the `recent` residuals, if it leads away from the prior.
+def jumps(changes: Floats, away: Floats, sudden: Precision, loads: Ints) -> Floats:
+    """The largest transfer in each `change`, if it leads `away` from the prior; else zero.
 
     One that leads towards the prior is an attack's end, or the end of a true excursion.
     """
-    if len(loads) < 2:
-        return 0.0
-    scores = transfers(change(residual, recent), sudden_precision, loads)
-    gaining, losing = loads[list(divmod(int(scores.argmax()), len(loads)))]
-    direction = precision[gaining] - precision[losing]
-    return float(scores.max()) if direction @ (residual + recent.mean(axis=0)) > 0 else 0.0
+    size, gaining, losing = transfers(changes, sudden, loads)
+    rows = np.arange(len(size))
+    return size * (away[rows, gaining] > away[rows, losing])
 
 
 def change(residual: Floats, recent: Floats) -> Floats:

@@ -51,6 +51,10 @@ class Prior(ABC):
     def findings(self) -> pd.DataFrame:
         return self.model.corrections.findings.copy()
 
+    @classmethod  # noqa: B027
+    def require_size(cls, model: MeasurementModel) -> None:
+        """Refuse a grid that is too large for this kind, before any work is spent on it."""
+
     @classmethod
     @abstractmethod
     def fit(cls, history: History, points: int) -> Self:

@@ -1,17 +1,12 @@
 """What can be said of a grid with no history: it runs somewhere around its base case."""
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
-from scipy.sparse.linalg import splu
 
 from resest_core.array_types import Floats
-from resest_core.grid import ac
 from resest_core.grid.grid import Grid
 from resest_core.linalg.factor_analysis import Factors
-from resest_core.linalg.sparse import as_scipy
 from resest_core.measurement.model import MeasurementModel
+from resest_core.priors.covariance.linearisation import variances
 from resest_core.priors.prediction import Calibration, PriorCovariance, PriorPrediction
 
 # Standard deviations, as shares of the base case. They are round choices from how far a grid moves
@@ -28,17 +23,6 @@ _FURTHER_SLACK = 0.2
 _TYPICAL_DROP = 0.01  # that a load causes, on a network that is drawn without any
 
 
-@dataclass(frozen=True, eq=False)
-class _StatedCovariance(PriorCovariance):
-    """Its factors are known, and need no factor analysis."""
-
-    stated: Factors | None = None
-
-    @cached_property
-    def factors(self) -> Factors:
-        return self.stated or super().factors
-
-
 def base_case_prediction(model: MeasurementModel) -> PriorPrediction:
     """g(x) ~ N(g(x₀), F Fᵀ + D) at any time, where g gives the power flow's set-points.
 
@@ -46,17 +30,9 @@ def base_case_prediction(model: MeasurementModel) -> PriorPrediction:
     load and of the held voltages. D is diagonal, and grows with what is connected at each node.
     """
     grid, flow, factors = model.grid, model.power_flow, _factors(model)
-    root = np.hstack([factors.loadings, np.diag(np.sqrt(factors.own))])
-    to_states = splu(as_scipy(ac.linearise(flow.rows, grid.base_state)[1]).tocsc()).solve(root)
-    to_channels = as_scipy(ac.linearise(model.rows, grid.base_state)[1]) @ to_states
-    errors = _StatedCovariance(
-        covariance=factors.loadings @ factors.loadings.T + np.diag(factors.own),
-        noise=np.diag(np.full(grid.n_states, factors.own.min())),  # only switching uses it
-        state_variance=(to_states**2).sum(axis=1),
-        calibration=Calibration(),
-        stated=factors,
-    )
-    deviation = np.sqrt((to_channels**2).sum(axis=1) + model.sigma**2)
+    states, channels = variances(model, grid.base_state, factors)
+    errors = PriorCovariance(factors, states, Calibration())
+    deviation = np.sqrt(channels + model.sigma**2)
     return PriorPrediction(
         grid.base_state, flow.base_setpoints, 1.0, errors, model.base_values, deviation
     )

@@ -19,6 +19,11 @@ def quantile(stored: Floats, probability: float) -> float:
     return float(np.interp(probability, LEVELS, stored))
 
 
+def few_factors(size: int) -> int:
+    """How many common factors an estimator takes, for that many set-points."""
+    return min(_FACTORS, size // 3)
+
+
 def _none() -> Floats:
     return np.zeros(0)
 
@@ -29,10 +34,10 @@ class Calibration:
 
     meter_distance: Floats = field(default_factory=_none)
     state_distance: Floats = field(default_factory=_none)
-    # The statistics of `alarm_statistics`, and the covariance of a sudden change.
+    # The statistics of `alarm_statistics`, and the covariance of a true change over half an hour.
     transfer: Floats = field(default_factory=_none)
     jump: Floats = field(default_factory=_none)
-    jump_covariance: Floats = field(default_factory=_none)
+    change: Factors | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,28 +45,27 @@ class PriorCovariance:
     """How a prior errs, in the power flow's set-points g(x), where errors are nearly Gaussian
     and do not depend on the operating point. Many intervals share one of these."""
 
-    covariance: Floats
-    noise: Floats  # the covariance of set-points that are estimated from all the meters
+    covariance: Factors
     state_variance: Floats  # of each state, at a typical operating point
     calibration: Calibration
 
     @cached_property
     def precision(self) -> Floats:
-        inverse = np.linalg.inv(self.covariance)
-        return (inverse + inverse.T) / 2
+        """As a dense array, and so only for small grids."""
+        return self.covariance.solve(np.eye(len(self.state_variance)))
 
     @cached_property
     def factors(self) -> Factors:
-        """`covariance` in the form that keeps an estimator's matrices sparse."""
-        return Factors.of(self.covariance, min(_FACTORS, len(self.covariance) // 3))
+        """`covariance` with so few factors that an estimator's matrices stay sparse."""
+        covariance, size = self.covariance, len(self.state_variance)
+        few = covariance.count <= min(_FACTORS, size - 1)
+        return covariance if few else covariance.with_count(few_factors(size))
 
     @cached_property
     def jump_factors(self) -> Factors:
-        """The same for a true change over half an hour, without the meters' noise."""
-        change = self.calibration.jump_covariance - self.noise
-        least = 0.1 * np.diag(self.noise)  # the floor that it was calibrated with
-        change[np.diag_indices_from(change)] = np.maximum(np.diag(change), least)
-        return Factors.of(change, self.factors.loadings.shape[1])
+        """The same for a change over half an hour. Only a calibration with `jump` has it."""
+        assert self.calibration.change
+        return self.calibration.change.with_count(self.factors.count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,4 +101,4 @@ class PriorPrediction:
 
     def state_distance(self, setpoints: Floats) -> float:
         error = setpoints - self.setpoints
-        return float(error @ self.errors.precision @ error) / self.spread
+        return float(self.errors.covariance.solve(error) @ error) / self.spread

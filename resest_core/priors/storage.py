@@ -13,9 +13,12 @@ from resest_core.array_types import Arrays
 from resest_core.errors import FORMULA, BadFileError, InputError
 from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.base import Prior
+from resest_core.priors.covariance.stored import upgraded
 from resest_core.priors.kinds import PRIORS
 
-FORMAT = 2  # 1 lacks the network's tables, the meters' `trusted` and the corrections
+# 1 lacks the network's tables, the meters' `trusted` and the corrections. 1 and 2 hold dense
+# covariances.
+FORMAT = 3
 MANIFEST = "prior.json"
 FINDINGS = "findings.csv"  # for people to read; the arrays hold them too
 
@@ -71,7 +74,9 @@ def from_files(files: Mapping[str, bytes], source: object) -> Prior:
         if hashlib.sha256(data).hexdigest()[:16] not in manifest["arrays"]:
             raise damaged
         arrays = arrays_from_bytes(data)
-        return PRIORS[manifest["kind"]].from_arrays(MeasurementModel.from_arrays(arrays), arrays)
+        model = MeasurementModel.from_arrays(arrays)
+        arrays = upgraded(model, arrays) if manifest["format"] < 3 else arrays
+        return PRIORS[manifest["kind"]].from_arrays(model, arrays)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, zipfile.BadZipFile):

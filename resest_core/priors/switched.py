@@ -8,12 +8,12 @@ from scipy.special import chdtri
 
 from resest_core.array_types import Floats
 from resest_core.grid.setpoint_map import SetpointMap
+from resest_core.linalg.factor_analysis import Factors
 from resest_core.measurement.model import MeasurementModel
-from resest_core.priors.calibration import Linearisation
+from resest_core.priors.covariance.estimation import FLOOR
+from resest_core.priors.covariance.linearisation import variances
+from resest_core.priors.covariance.noise import Noise
 from resest_core.priors.prediction import LEVELS, PriorCovariance, PriorPrediction
-
-# Nothing is known better than this share of the meters' noise: calibration.py's round choice.
-_FLOOR = 0.1
 
 
 def switched_predictions(
@@ -24,12 +24,14 @@ def switched_predictions(
     if not mapping.altered.any() and _same_equations(fitted, model):
         return list(predictions)
     setpoints = mapping(np.array([prediction.setpoints for prediction in predictions]))
-    states = flow.solve_or_step(setpoints, model.grid.base_state)
-    mean, linear = model.measure(states), Linearisation(model, model.grid.base_state)
-    carried = {}
-    for errors in {prediction.errors for prediction in predictions}:
-        mapped = _errors(errors, mapping, fitted, linear)
-        carried[errors] = mapped, linear.to_channels(mapped.covariance)
+    states = flow.reach(setpoints, model.grid.base_state)[0]
+    mean, floor = model.measure(states), np.zeros(len(mapping.shift))
+    if mapping.altered.any():
+        floor = FLOOR * mapping.altered * Noise(model, model.grid.base_state).diagonal
+    carried = {
+        errors: _errors(errors, mapping, floor, fitted, model)
+        for errors in {prediction.errors for prediction in predictions}
+    }
     return [
         replace(
             prediction,
@@ -55,26 +57,26 @@ def _same_equations(fitted: MeasurementModel, model: MeasurementModel) -> bool:
 
 
 def _errors(
-    errors: PriorCovariance, mapping: SetpointMap, fitted: MeasurementModel, linear: Linearisation
-) -> PriorCovariance:
-    model, old, altered = linear.model, errors.calibration, mapping.altered
-    noise = linear.noise()
-    covariance = mapping.covariance(errors.covariance) + np.diag(
-        _FLOOR * altered * noise.diagonal()
-    )
-    states = fitted.grid.n_states, model.grid.n_states
+    errors: PriorCovariance,
+    mapping: SetpointMap,
+    floor: Floats,
+    fitted: MeasurementModel,
+    model: MeasurementModel,
+) -> tuple[PriorCovariance, Floats]:
+    """In the new topology, and the variances of its channels."""
+    old, mapped = errors.calibration, mapping.covariance(errors.covariance)
+    covariance = Factors(mapped.loadings, mapped.own + floor)
     # The history shows how suddenly a whole node's power changes, but not a part's.
-    jumps = len(old.jump) > 0 and not altered.any()
+    change = mapping.covariance(old.change) if old.change and not mapping.altered.any() else None
     calibration = replace(
         old,
         meter_distance=_resized(old.meter_distance, fitted.n_channels, model.n_channels),
-        state_distance=_resized(old.state_distance, *states),
-        jump=old.jump if jumps else np.zeros(0),
-        jump_covariance=(
-            mapping.covariance(old.jump_covariance - errors.noise) + noise if jumps else np.zeros(0)
-        ),
+        state_distance=_resized(old.state_distance, fitted.grid.n_states, model.grid.n_states),
+        jump=old.jump if change else np.zeros(0),
+        change=change,
     )
-    return PriorCovariance(covariance, noise, np.diag(linear.to_states(covariance)), calibration)
+    states, channels = variances(model, model.grid.base_state, covariance)
+    return PriorCovariance(covariance, states, calibration), channels
 
 
 def _resized(quantiles: Floats, before: int, after: int) -> Floats:

@@ -78,21 +78,21 @@ def train(history: History, options: PriorOptions) -> Trained:
     """Fit without the last days and score on them; then fit on everything."""
     snapshots = int(history.solved.sum())
     require_snapshots(snapshots, len(history))
-    history, kind = history[history.solved], PRIORS[options.kind]
+    history = history if history.solved.all() else history[history.solved]
+    kind = PRIORS[options.kind]
     seconds = history.seconds
     held_out = seconds > seconds[-1] - options.validation_days * 86400
     held_out[: -(snapshots // 4)] = False
-    earlier = history[~held_out]
-    validation = _validate(kind.fit(earlier, options.points), earlier, history[held_out])
+    validation = _validate(kind, options.points, history[~held_out], history[held_out])
     prior = kind.fit(history, options.points)
     days = snapshots * float(np.median(np.diff(seconds))) / 86400
     return Trained(prior, validation, snapshots, *_verdict(prior, validation, days, options))
 
 
-def _validate(prior: Prior, earlier: History, later: History) -> Validation:
-    model, predictions = later.model, prior.predict(later.auxiliary)
+def _validate(kind: type[Prior], points: int, earlier: History, later: History) -> Validation:
+    model, predictions = later.model, kind.fit(earlier, points).predict(later.auxiliary)
     hourly = pd.DataFrame(earlier.readings).groupby(earlier.auxiliary.index.hour).mean()
-    baseline = hourly.reindex(later.auxiliary.index.hour).fillna(hourly.mean())
+    baseline = hourly.reindex(later.auxiliary.index.hour).to_numpy()
     inside = []
     for prediction, readings in zip(predictions, later.readings, strict=True):
         distance, size = prediction.meter_distance(readings), int(np.isfinite(readings).sum())
@@ -104,7 +104,7 @@ def _validate(prior: Prior, earlier: History, later: History) -> Validation:
         later.readings,
         np.array([prediction.mean for prediction in predictions]),
         np.array([prediction.deviation for prediction in predictions]),
-        baseline.to_numpy(),
+        np.where(np.isnan(baseline), hourly.mean().to_numpy(), baseline),
         np.where((model.rows.kind == ac.POWER) & ~model.virtual, model.grid.base_mva, np.nan),
         np.mean(inside, axis=0),
     )

@@ -17,6 +17,7 @@ from resest_core.identification.history import History
 from resest_core.identification.screening import Notice
 from resest_core.identification.whole import identified_history
 from resest_core.priors import storage
+from resest_core.priors.kinds import PRIORS
 from resest_core.priors.training import FEWEST_SNAPSHOTS, PriorOptions, train
 
 _LEAST_PRICED_SHARE = 0.5  # of the snapshots, for the paper's prior; a round choice
@@ -58,6 +59,7 @@ class Window:
 
 def load_history(workspace: Workspace, day: date, kind: str) -> Window:
     lake, model, days = workspace.lake, workspace.model, window(workspace, day)
+    PRIORS[kind].require_size(model)
     seconds, readings = frames.readings(lake, model, days)
     ingest = f"run `resest ingest --start {days[0]} --end {days[-1]}`"
     if len(seconds) < FEWEST_SNAPSHOTS:

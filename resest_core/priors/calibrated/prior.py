@@ -1,4 +1,4 @@
-"""The default prior: a full covariance over the state, calibrated on its own window."""
+"""The default prior: a covariance over the whole state, calibrated on its own window."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,15 +11,20 @@ from resest_core.array_types import Arrays, Bools, Floats, Ints
 from resest_core.identification.history import History, seconds_of
 from resest_core.linalg.statistics import evenly
 from resest_core.measurement.model import MeasurementModel
+from resest_core.priors.alarm_statistics import load_setpoints
 from resest_core.priors.base import SCALING, Prior, Scaling, usable_columns
 from resest_core.priors.calibrated.features import Features
-from resest_core.priors.calibrated.trend import Trend, fit_trend, ridge
-from resest_core.priors.calibration import Linearisation, calibrate
-from resest_core.priors.prediction import Calibration, PriorCovariance, PriorPrediction
+from resest_core.priors.calibrated.trend import Trend, TrendFit, column_quantiles, fit_trend, ridge
+from resest_core.priors.calibration import CrossValidation
+from resest_core.priors.covariance import stored
+from resest_core.priors.covariance.linearisation import Variances, variances, widened
+from resest_core.priors.covariance.noise import Noise
+from resest_core.priors.prediction import PriorCovariance, PriorPrediction
 from resest_core.schema import Schema, same_names
 
 _WIDEST = 100.0  # the most that s may be, so ten times the deviation; a round choice
 _RIDGE = 0.03  # for each row, in the regression of missing columns on the rest; a round choice
+_BATCH = 2**22  # readings that are held at once; a round choice
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +36,7 @@ class TrainingSummary:
     inputs: Floats  # a sample of them, from which missing columns are inferred
     seconds: Ints
     typical_state: Floats
-    covariance: Floats
+    channel_variance: Floats  # with every column known
     summary: Floats  # for `hyperparameters`
 
 
@@ -50,8 +55,8 @@ class CalibratedPrior(Prior):
 
     The targets are set-points of states estimated from the readings. Each depends on few inputs
     and they are nearly independent, which states and meters are not. u is a `RelevanceGP`; P and
-    the radii come from `calibrate`. s is 1, plus the square of how many standard deviations the
-    auxiliary data lies outside the range that the window held.
+    the radii come from `CrossValidation`. s is 1, plus the square of how many standard deviations
+    the auxiliary data lies outside the range that the window held.
     """
 
     kind = "calibrated"
@@ -61,30 +66,31 @@ class CalibratedPrior(Prior):
     features: Features
     trend: Trend
     training: TrainingSummary
-    calibration: Calibration
+    errors: PriorCovariance
     _variants: dict[bytes, _Variant] = field(default_factory=dict)
 
     @classmethod
     def fit(cls, history: History, points: int) -> Self:
         model, columns = history.model, usable_columns(history.auxiliary)
         complete = history.auxiliary[columns].notna().all(axis=1).to_numpy()
-        history = history[history.solved & complete]
+        history = history if (usable := history.solved & complete).all() else history[usable]
         times, values = history.auxiliary.index, history.auxiliary[columns].to_numpy(float)
         scaling = Scaling.of(values, _knees(values))
         inputs, setpoints = scaling(values), model.power_flow.setpoints(history.states)
         features = Features.of(inputs, times)
         typical = history.states[
-            np.argmin(np.abs(history.states - np.median(history.states, axis=0)).sum(axis=1))
+            np.argmin(np.abs(history.states - column_quantiles(history.states, 0.5)).sum(axis=1))
         ]
-        linear = Linearisation(model, typical)
-        fit = fit_trend(features, inputs, times, setpoints, np.sqrt(np.diag(linear.noise())))
-        expected = model.measure(model.power_flow.solve_or_step(fit.predicted, typical))
-        covariance, calibration = calibrate(
-            linear,
-            setpoints[fit.rows] - fit.predicted,
-            model.residuals(history.readings[fit.rows], expected),
-            history.seconds[fit.rows],
+        noise = Noise(model, typical)
+        fit = fit_trend(features, inputs, times, setpoints, np.sqrt(noise.diagonal))
+        noise = noise.reporting(np.isfinite(history.readings)[fit.rows].mean(axis=0).clip(1e-3))
+        folds = CrossValidation(
+            setpoints[fit.rows] - fit.predicted, history.seconds[fit.rows], noise
         )
+        states, channels = variances(model, typical, folds.covariance)
+        distances = _meter_distances(history, fit, typical, channels + model.sigma**2)
+        calibration = folds.calibration(distances, load_setpoints(model.grid))
+        errors = PriorCovariance(folds.covariance, states, calibration)
         sample, gp = evenly(len(inputs), points), fit.gp
         summary = [
             (gp.variances_ > 0).sum(axis=1).mean(),
@@ -97,10 +103,10 @@ class CalibratedPrior(Prior):
             inputs[sample],
             history.seconds[sample],
             typical,
-            covariance,
+            channels,
             np.array(summary),
         )
-        return cls(model, columns, scaling, features, fit.trend, training, calibration)
+        return cls(model, columns, scaling, features, fit.trend, training, errors)
 
     def predict(self, auxiliary: pd.DataFrame) -> list[PriorPrediction]:
         model, training, times = self.model, self.training, auxiliary.index
@@ -111,27 +117,29 @@ class CalibratedPrior(Prior):
         # Three standard deviations is a round choice.
         inputs = inputs.clip(training.lowest - 3, training.highest + 3)
         missing = np.isnan(inputs)
-        variants = [self._variant(row) for row in missing]
-        calendar = np.hstack(self.features.calendar(times))
-        for t in np.flatnonzero(missing.any(axis=1)):
-            known = np.concatenate([calendar[t], inputs[t, ~missing[t]]])
-            inputs[t, missing[t]] = known @ variants[t].inference
+        groups: dict[bytes, list[int]] = {}
+        for t, row in enumerate(map(bytes, missing) if missing.any() else ()):
+            groups.setdefault(row, []).append(t)
+        errors, variance = [self.errors] * len(times), np.outer(spread, training.channel_variance)
+        for rows in groups.values():
+            if (lacking := missing[rows[0]]).any():
+                variant = self._variant(lacking)
+                known = np.hstack([*self.features.calendar(times[rows]), inputs[rows][:, ~lacking]])
+                inputs[np.ix_(rows, lacking)] = known @ variant.inference
+                for t in rows:
+                    errors[t], variance[t] = variant.errors, spread[t] * variant.channel_variance
         setpoints = self.trend(self.features(inputs, times), seconds_of(times))
-        states = model.power_flow.solve_or_step(setpoints, training.typical_state)
-        setpoints, mean = model.power_flow.setpoints(states), model.measure(states)
-        variance = spread[:, None] * np.array([variant.channel_variance for variant in variants])
-        deviation = np.sqrt(variance + model.sigma**2)
-        return [
-            PriorPrediction(
-                states[t], setpoints[t], float(spread[t]), variant.errors, mean[t], deviation[t]
-            )
-            for t, variant in enumerate(variants)
-        ]
+        states, setpoints = model.power_flow.reach(setpoints, training.typical_state)
+        variance += model.sigma**2
+        mean, deviation = model.measure(states), np.sqrt(variance, out=variance)
+        return list(
+            map(PriorPrediction, states, setpoints, spread.tolist(), errors, mean, deviation)
+        )
 
     def _variant(self, missing: Bools) -> _Variant:
         """Missing columns are regressed on the rest, and what that gets wrong widens P."""
         if (name := missing.tobytes()) not in self._variants:
-            training, linear = self.training, Linearisation(self.model, self.training.typical_state)
+            training, errors = self.training, self.errors
             times = pd.to_datetime(training.seconds, unit="s", utc=True)
             known = np.hstack([*self.features.calendar(times), training.inputs[:, ~missing]])
             wanted, guessed = training.inputs[:, missing], training.inputs.copy()
@@ -140,19 +148,19 @@ class CalibratedPrior(Prior):
                     np.delete(known, block, axis=0), np.delete(wanted, block, axis=0), _RIDGE
                 )
                 guessed[np.ix_(block, missing)] = known[block] @ others
-            extra = (
-                self.features(guessed, times) - self.features(training.inputs, times)
-            ) @ self.trend.weights
-            covariance = training.covariance + extra.T @ extra / len(extra)
-            errors = linear.errors(covariance, self.calibration)
-            self._variants[name] = _Variant(
-                ridge(known, wanted, _RIDGE), errors, linear.to_channels(covariance)
-            )
+            wrong = self.features(guessed, times) - self.features(training.inputs, times)
+            _, sizes, directions = np.linalg.svd(wrong / np.sqrt(len(wrong)), full_matrices=False)
+            root = (sizes[:, None] * directions)[sizes > 1e-9 * sizes[0]]
+            loadings = (root @ self.trend.weights).T
+            before = Variances(errors.state_variance, training.channel_variance)
+            states, channels = widened(self.model, training.typical_state, before, loadings)
+            errors = PriorCovariance(errors.covariance.plus(loadings), states, errors.calibration)
+            self._variants[name] = _Variant(ridge(known, wanted, _RIDGE), errors, channels)
         return self._variants[name]
 
     def hyperparameters(self) -> dict[str, float]:
         names = ("features_kept", "drift_persistence", "median_noise")
-        radius = float(np.median(self.calibration.state_distance)) / self.model.grid.n_states
+        radius = float(np.median(self.errors.calibration.state_distance)) / self.model.grid.n_states
         return dict(zip(names, self.training.summary.tolist(), strict=True)) | {
             "radius_scale": radius
         }
@@ -161,12 +169,12 @@ class CalibratedPrior(Prior):
         arrays: Arrays = {"columns": np.array(self.columns, dtype=str)}
         for name, schema in _PARTS.items():
             arrays |= schema.write(getattr(self, name))
-        return arrays
+        return arrays | stored.write(self.errors)
 
     @classmethod
     def from_arrays(cls, model: MeasurementModel, arrays: Mapping[str, Any]) -> Self:
         parts = {name: schema.read(arrays) for name, schema in _PARTS.items()}
-        return cls(model, arrays["columns"].tolist(), **parts)
+        return cls(model, arrays["columns"].tolist(), errors=stored.read(arrays), **parts)
 
 
 _PARTS: dict[str, Any] = {
@@ -178,14 +186,20 @@ _PARTS: dict[str, Any] = {
     "training": Schema(
         TrainingSummary,
         "seen",
-        same_names("lowest highest inputs seconds typical_state covariance summary"),
-    ),
-    "calibration": Schema(
-        Calibration,
-        "calibration",
-        same_names("meter_distance state_distance transfer jump jump_covariance"),
+        same_names("lowest highest inputs seconds typical_state channel_variance summary"),
     ),
 }
+
+
+def _meter_distances(history: History, fit: TrendFit, typical: Floats, variance: Floats) -> Floats:
+    """Of the readings from their predictions, out of sample, as if every channel had reported."""
+    model, means = history.model, []
+    batches = 1 + len(fit.rows) * model.n_channels // _BATCH
+    for part in np.array_split(np.arange(len(fit.rows)), batches):
+        expected = model.measure(model.power_flow.reach(fit.predicted[part], typical)[0])
+        misses = model.residuals(history.readings[fit.rows[part]], expected)
+        means.append(np.nanmean(misses**2 / variance, axis=1))
+    return np.hstack(means) * model.n_channels
 
 
 def _knees(values: Floats) -> Floats:

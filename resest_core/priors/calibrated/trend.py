@@ -88,7 +88,7 @@ def _stiff_errors(
 ) -> Floats:
     """Errors of a trimmed linear fit. The GP would bend to a run of false days; this cannot."""
     design = np.hstack([*features.calendar(times), inputs @ features.components])
-    errors = setpoints - np.median(setpoints, axis=0)
+    errors = setpoints - column_quantiles(setpoints, 0.5)
     for _ in range(4):
         worst = _worst(errors, noise)
         best = worst <= np.quantile(worst, 0.75)
@@ -104,9 +104,18 @@ def ridge(known: Floats, wanted: Floats, strength: float) -> Floats:
 
 def _worst(errors: Floats, noise: Floats) -> Floats:
     """Each row's largest error, in spreads that a tenth of false rows would move little."""
-    distance = np.abs(errors - np.median(errors, axis=0))
+    distance = np.abs(errors - column_quantiles(errors, 0.5))
     # Four fifths of a normal variable lie within 1.28 standard deviations.
-    return (distance / np.maximum(np.quantile(distance, 0.8, axis=0) / 1.28, noise)).max(axis=1)
+    distance /= np.maximum(column_quantiles(distance, 0.8) / 1.28, noise)
+    return distance.max(axis=1)
+
+
+def column_quantiles(values: Floats, level: float) -> Floats:
+    """As `np.quantile` down each column. A vectorised sort is several times as fast."""
+    columns, place = np.array(values.T, order="C"), level * (len(values) - 1)
+    columns.sort(axis=1)
+    below, above = columns[:, int(place)], columns[:, int(np.ceil(place))]
+    return below + (above - below) * (place - int(place))
 
 
 def _typical(errors: Floats, noise: Floats) -> Bools:

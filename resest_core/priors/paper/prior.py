@@ -15,9 +15,16 @@ from resest_core.measurement.least_squares import LeastSquares
 from resest_core.measurement.model import MeasurementModel
 from resest_core.measurement.observability import carried_setpoints
 from resest_core.priors.base import SCALING, Prior, Scaling, usable_columns
-from resest_core.priors.calibration import Linearisation, covariance_of
+from resest_core.priors.covariance import stored
+from resest_core.priors.covariance.estimation import signal_of
+from resest_core.priors.covariance.linearisation import variances
+from resest_core.priors.covariance.noise import Noise
 from resest_core.priors.paper.gp import SharedKernelGP
 from resest_core.priors.prediction import Calibration, PriorCovariance, PriorPrediction
+
+_SHRINKAGE = 0.1  # a round choice
+# It keeps every channel's reading at each training point, and searches a noise level for each.
+MOST_CHANNELS = 25_000
 
 
 @dataclass(eq=False)
@@ -36,7 +43,16 @@ class PaperPrior(Prior):
     errors: PriorCovariance
 
     @classmethod
+    def require_size(cls, model: MeasurementModel) -> None:
+        if model.n_channels > MOST_CHANNELS:
+            raise InputError(
+                f"the paper's prior takes at most {MOST_CHANNELS:,} meters and zero injections, "
+                f"and this grid has {model.n_channels:,}; use the prior 'calibrated'"
+            )
+
+    @classmethod
     def fit(cls, history: History, points: int) -> Self:
+        cls.require_size(history.model)
         model, columns = history.model, usable_columns(history.auxiliary)
         if not columns:
             raise InputError("the paper's prior needs auxiliary data for half the history or more")
@@ -52,10 +68,11 @@ class PaperPrior(Prior):
         mean, deviation = gp.predict(scaling(values[sample]), return_std=True)
         states = _nearest_states(model, mean, deviation)
         misses = np.subtract(*map(model.power_flow.setpoints, (history.states[sample], states)))
-        linear = Linearisation(model, states.mean(axis=0))
-        # The shrinkage is a round choice.
-        covariance = covariance_of(misses.T @ misses / len(misses), linear.noise(), 0.1)
-        return cls(model, columns, scaling, gp, linear.errors(covariance, Calibration()))
+        typical = states.mean(axis=0)
+        covariance = signal_of(misses, Noise(model, typical)).covariance(_SHRINKAGE)
+        state_variance = variances(model, typical, covariance).states
+        errors = PriorCovariance(covariance, state_variance, Calibration())
+        return cls(model, columns, scaling, gp, errors)
 
     def predict(self, auxiliary: pd.DataFrame) -> list[PriorPrediction]:
         inputs = self.scaling(auxiliary.reindex(columns=self.columns).to_numpy(float))
@@ -85,16 +102,17 @@ class PaperPrior(Prior):
 
     def to_arrays(self) -> Arrays:
         gp = self.gp
-        return SCALING.write(self.scaling) | {
-            "columns": np.array(self.columns, dtype=str),
-            "inputs": gp.inputs_,
-            "targets": gp.targets_,
-            "kernel": np.array([gp.amplitude_, gp.length_scale_]),
-            "noise": gp.noise_,
-            "covariance": self.errors.covariance,
-            "estimation_noise": self.errors.noise,
-            "state_variance": self.errors.state_variance,
-        }
+        return (
+            SCALING.write(self.scaling)
+            | stored.write(self.errors)
+            | {
+                "columns": np.array(self.columns, dtype=str),
+                "inputs": gp.inputs_,
+                "targets": gp.targets_,
+                "kernel": np.array([gp.amplitude_, gp.length_scale_]),
+                "noise": gp.noise_,
+            }
+        )
 
     @classmethod
     def from_arrays(cls, model: MeasurementModel, arrays: Mapping[str, Any]) -> Self:
@@ -105,12 +123,7 @@ class PaperPrior(Prior):
             arrays["columns"].tolist(),
             SCALING.read(arrays),
             gp.fit(arrays["inputs"], arrays["targets"]),
-            PriorCovariance(
-                arrays["covariance"],
-                arrays["estimation_noise"],
-                arrays["state_variance"],
-                Calibration(),
-            ),
+            stored.read(arrays),
         )
 
 

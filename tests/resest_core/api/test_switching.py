@@ -169,7 +169,7 @@ def test_a_prior_of_format_1_tells_which_of_two_loads_went_out():
 
 def test_a_saved_prior_keeps_its_network_as_plain_json(tmp_path):
     rs.save_prior(station.prior(), tmp_path)
-    assert json.loads((tmp_path / storage.MANIFEST).read_text())["format"] == 2
+    assert json.loads((tmp_path / storage.MANIFEST).read_text())["format"] == 3
     readings, truth = station.readings([(SPLIT,)], [NOW], noise=0)
     loaded, table = rs.load_prior(tmp_path), station.switching([SPLIT])
     found = rs.estimate_series(loaded, readings, estimator="wls", switching=table)

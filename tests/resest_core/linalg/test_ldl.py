@@ -1,6 +1,7 @@
 from fractions import Fraction
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -55,9 +56,10 @@ def test_a_singular_matrix_gives_nan():
     assert np.isnan(ldl.solve(pattern, factors, np.ones(2))).any()
 
 
-def test_factor_analysis_recovers_a_covariance_that_has_its_form():
+@pytest.mark.parametrize("size", [30, 400], ids=["dense", "by subspace iteration"])
+def test_factor_analysis_recovers_a_covariance_that_has_its_form(size):
     rng = np.random.default_rng(0)
-    loadings, own = rng.normal(size=(30, 3)), rng.uniform(0.5, 2, 30)
+    loadings, own = rng.normal(size=(size, 3)), rng.uniform(0.5, 2, size)
     found = Factors.of(loadings @ loadings.T + np.diag(own), 3)
     np.testing.assert_allclose(found.own, own, rtol=1e-3)
     np.testing.assert_allclose(found.loadings @ found.loadings.T, loadings @ loadings.T, atol=1e-2)

@@ -67,4 +67,4 @@ def test_relevance_gp_is_the_gp_of_its_kernel_and_prunes_what_is_idle():
     np.testing.assert_allclose(gp.predict(X)[:, 0], y.mean() + exact, atol=1e-8)
     assert rho == pytest.approx(0.8, abs=0.08)
     assert variances[1] > 0 and np.count_nonzero(variances[2:]) <= 1
-    np.testing.assert_allclose(gp.weights_before([100, rows])[1], gp.coef_, atol=1e-8)
+    np.testing.assert_allclose([*gp.weights_before([100, rows])][1], gp.coef_, atol=1e-8)

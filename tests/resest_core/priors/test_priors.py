@@ -91,8 +91,8 @@ def test_a_newer_or_damaged_prior_is_refused(prior, tmp_path):
     arrays.write_bytes(arrays.read_bytes()[:-9])
     with pytest.raises(InputError, match="damaged"):
         load_prior(tmp_path)
-    (tmp_path / "prior.json").write_text(json.dumps({"format": 3}))
-    with pytest.raises(InputError, match=r"format 3.*upgrade"):
+    (tmp_path / "prior.json").write_text(json.dumps({"format": 4}))
+    with pytest.raises(InputError, match=r"format 4.*upgrade"):
         load_prior(tmp_path)
 
 

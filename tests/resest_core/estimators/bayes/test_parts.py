@@ -15,9 +15,11 @@ from resest_core.estimators.bayes.fitting.problem import Problem
 from resest_core.estimators.bayes.fitting.structure import Structure
 from resest_core.grid.from_pandapower import compile_grid
 from resest_core.linalg import ldl
+from resest_core.linalg.factor_analysis import Factors
 from resest_core.linalg.sparse import dense
 from resest_core.measurement.branches import linearise
 from resest_core.priors import alarm_statistics
+from resest_core.priors.covariance.noise import Noise, Precision
 from resest_core.simulation.twin import TwinOptions, default_model
 
 
@@ -100,7 +102,7 @@ def test_propagation_matches_the_sum_over_all_classes(context):
     assert fit.evidence == pytest.approx(logsumexp(logs) + volume, abs=0.1)
 
 
-def test_the_sparse_transfer_statistic_is_the_dense_one(context):
+def test_the_transfer_statistic_is_the_one_that_the_prior_calibrates(context):
     problem, prediction = problem_of(context, context.readings[0]), context.predictions[0]
     fit, weights, loads = problem.least_squares(), problem.narrow, problem.structure.loads
     residual = np.zeros(len(weights))
@@ -109,10 +111,10 @@ def test_the_sparse_transfer_statistic_is_the_dense_one(context):
     size, pair, _ = alarm_tests._largest(
         problem.pattern, fit.jacobian, factors, weights, residual, 109 + loads
     )
-    errors = prediction.errors
-    common = errors.factors.loadings @ errors.factors.loadings.T
-    covariance = prediction.spread * (common + np.diag(errors.factors.own)) + errors.noise
-    expected = alarm_statistics.largest_transfer(
-        residual[109:136], np.linalg.inv(covariance), loads
+    factors, noise = prediction.errors.factors, Noise(context.model, prediction.state)
+    spread = Factors(prediction.spread**0.5 * factors.loadings, prediction.spread * factors.own)
+    expected, *ends = alarm_statistics.transfers(
+        residual[None, 109:136], Precision(spread, noise), loads
     )
-    assert size == pytest.approx(expected, rel=0.02) and [*pair] == [*109 + loads[[3, 8]]]
+    assert size == pytest.approx(expected[0], rel=0.02)
+    assert [*pair - 109] == [*np.ravel(ends)] == [*loads[[3, 8]]]
