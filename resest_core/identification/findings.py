@@ -13,6 +13,7 @@ from resest_core.identification.outcome import Outcome
 from resest_core.identification.sample import column_medians
 from resest_core.identification.screening import wrong_unit
 from resest_core.measurement.corrections import findings_table
+from resest_core.measurement.moves import branch_name
 
 _MOST_WARNINGS = 5
 _UNITS = {"p": "MW", "q": "Mvar", "v": "pu", "va": "degrees", "i": "kA", "ia": "degrees"}
@@ -40,12 +41,14 @@ def findings(outcome: Outcome, applying: bool) -> pd.DataFrame:
     meters = model.meters
     for meter in np.flatnonzero(model.live).tolist():
         place = str(meters.name[meter]), meters.element_type[meter], meters.element[meter]
-        rows += [(*place, f"meter {place[0]}", one) for one in _of_meter(outcome, meter, applying)]
+        summed = model.channel_names[model.channel[meter]]
+        name = f"meter {place[0]}" + f", seen only in the sum {summed}" * (summed != place[0])
+        rows += [(*place, name, one) for one in _of_meter(outcome, meter, applying)]
     parameters = outcome.learning.parameters
     changed = parameters.index[~parameters.of_meter & (outcome.learning.values != 0)]
     for branch in np.union1d(changed, np.flatnonzero(outcome.movement)):
-        kind, element, side = model.grid.end_name[2 * branch].split()
-        name = f"{kind} {element}" + f", {side} winding" * (kind == "trafo3w")
+        end = model.grid.end_name[2 * branch]
+        name, (kind, element, _) = branch_name(end), end.split()
         rows += [("", kind, int(element), name, one) for one in _of_branch(outcome, branch)]
     return findings_table(
         [
@@ -62,9 +65,37 @@ def findings(outcome: Outcome, applying: bool) -> pd.DataFrame:
     )
 
 
+def faults(table: pd.DataFrame) -> dict[str, str]:
+    """The messages that deserve a warning: what is not applied, and reversed signs. Each is under
+    a name that does not change with the sizes, or with the cause that a meter is set aside for."""
+    found: dict[str, str] = {}
+    for row in table[~table.applied | (table.kind == "sign")].itertuples():
+        subject = f"meter {row.meter}" if row.meter else f"{row.element_type} {row.element}"
+        fault = "reversed sign" if row.kind == "sign" else "uncorrected error"
+        found.setdefault(f"the {fault} of {subject}", row.message)
+    return found
+
+
 def broken_parts(table: pd.DataFrame) -> list[str]:
-    """The messages that deserve a warning: what is not applied, and reversed signs."""
-    messages = table.message[~table.applied | (table.kind == "sign")].tolist()
+    return first_few(list(faults(table).values()))
+
+
+def summary_figures(table: pd.DataFrame) -> dict[str, float]:
+    """Counts; and of each kind the largest error that is applied, as a share of the stated."""
+    applied = table[table.applied & (table.stated != 0)]
+    shares = (applied.learnt / applied.stated - 1).abs()
+    return {
+        "count": len(table),
+        "applied": int(table.applied.sum()),
+        "meters_set_aside": table.meter[table.message.str.endswith(_ASIDE)].nunique(),
+        **{
+            f"largest_{kind}": float(shares[applied.kind == kind].to_numpy().max(initial=0.0))
+            for kind in ("gain", "std_dev", "impedance", "ratio")
+        },
+    }
+
+
+def first_few(messages: list[str]) -> list[str]:
     if (more := len(messages) - _MOST_WARNINGS) > 0:
         return [*messages[:_MOST_WARNINGS], f"{more} more findings need a look; see the findings"]
     return messages
@@ -89,7 +120,7 @@ def _of_meter(outcome: Outcome, meter: int, applying: bool) -> Iterator[_Finding
     own = parameters.of_meter & (parameters.index == channel) & (learning.values != 0)
     for j in np.flatnonzero(own).tolist():
         error, message = learning.values[j] * parameters.usual[j], _qualified(outcome, j)
-        message += ending * bool(parameters.beyond_bounds(learning.values)[j])
+        message += ending * aside
         if parameters.kind[j] == kinds.GAIN:
             words = f"reads about {_percent(error)} too {'high' if error > 0 else 'low'}"
             yield _Finding(learning.effects[j], "gain", 1.0, 1 + error, not aside, words + message)

@@ -34,7 +34,10 @@ _PASSES = 8
 _LENIENCE = 1.3  # of the fits, so that removing bad data does not cut the noise's own tails
 _SAME_NOISE = 0.25  # in its logarithm
 _LONG_RUN = 12, 0.1  # of equal readings: in snapshots, and as a share of the history
-_CONSTANT = 0.9  # the share of a meter's readings that repeat the one before
+_LEVELS = 12  # a meter that moves among no more values than this is rounded coarsely
+_EXACT = 0.05  # of its kind's step: a constant with less noise is known, and not rounded
+_MISSED = 2.0  # times its noise, and times what it misses by as stated
+_CONSTANT = 0.9  # the share of a meter's readings that stand in one such run
 
 
 @dataclass(eq=False)
@@ -48,7 +51,8 @@ class Learning:
 
     def __post_init__(self) -> None:
         model, self.reversed = self.model, np.zeros(self.model.n_channels, dtype=bool)
-        self.constant, self.held = _repeats(self.channels)
+        self.constant, step, self.held = _repeats(self.channels, model)
+        self.rounding = step / np.sqrt(12)  # its standard deviation
         self.size = column_medians(np.abs(self.channels))
         self.rough = rough_sigma(model, self.channels)
         self.parameters = Parameters(model, self.size, self.constant)
@@ -77,6 +81,22 @@ class Learning:
         self.sigma = self.noise(sample, self.values)
         return sample
 
+    def before_repairs(self, sample: Sample) -> Bools:
+        """The readings that a meter gave before it was put right, as (snapshots, channels).
+
+        Only a return to the data sheet counts, so that the last few readings can teach no bias.
+        """
+        model, rows = self.model, np.flatnonzero(sample.solved)
+        corrected = np.abs(sample.residuals[:, : model.n_channels])
+        stated = np.abs(model.residuals(self.channels[rows], sample.fitted[:, : model.n_channels]))
+        before = np.zeros(self.channels.shape, dtype=bool)
+        lately = column_medians(corrected[-FEWEST:])
+        least = _MISSED * np.maximum(column_medians(stated[-FEWEST:]), model.sigma)
+        for channel in np.flatnonzero(lately > least):
+            better = np.nan_to_num(np.sign(corrected - stated)[:, channel])
+            before[: rows[better[::-1].cumsum()[::-1].argmax()], channel] = True
+        return before
+
     def readings(self) -> Floats:
         """With the reversed signs put right."""
         angles = ac.is_angle(self.model.rows.kind)
@@ -91,15 +111,15 @@ class Learning:
         sigma = _LENIENCE * self.sigma[:m] / np.abs(gain)
         solver = with_sigma(replace(solver, network=network), sigma, LOOSE_TAP)
         used = self._tame & ~self.held & ~(self.wild if without is None else without)
-        return Sample.of(solver, (self.readings() - offset) / gain, used)
+        return Sample.of(solver, (self.readings() - offset) / gain, used).at_usual_taps()
 
     def noise(self, sample: Sample, values: Floats, labels: np.ndarray | None = None) -> Floats:
         found = noise_of(sample, self._used(sample), self.constant, labels)
-        stated = np.append(
-            found[: self.model.n_channels] == self.model.sigma,
-            [True] * (len(found) - self.model.n_channels),
-        )
-        return found * np.where(stated, 1.0, np.abs(self._gain(values)))
+        m = self.model.n_channels
+        # What was learnt is of readings with their gain taken out.
+        found[:m] *= np.where(found[:m] == self.model.sigma, 1.0, np.abs(self._gain(values)[:m]))
+        found[:m] = np.maximum(found[:m], self.rounding)
+        return found
 
     def _gain(self, values: Floats) -> Floats:
         """Of each row. One that is nearly zero is kept from dividing by it."""
@@ -132,7 +152,9 @@ class Learning:
         stated = np.append(self.model.sigma, self.sigma[self.model.n_channels :])
         change = np.abs(np.log(self.sigma / (stated if first else before[1])))
         settled = np.quantile(change[: self.model.n_channels], 0.9) < _SAME_NOISE
-        joint = Joint(self.parameters, self.values, sample, labels, self.sigma, self._used(sample))
+        sigma, m = self.sigma.copy(), self.model.n_channels
+        sigma[:m] = np.hypot(sigma[:m], self.rounding * np.sqrt(len(labels)))  # it does not average
+        joint = Joint(self.parameters, self.values, sample, labels, sigma, self._used(sample))
         self.selection = select(joint, self.selection.prior if self.selection and settled else None)
         self.values, self.effects = self.selection.values, joint.effects(self._yardstick())
         # A reversed meter with small readings is not wild, and shows as a gain of -1.
@@ -165,16 +187,22 @@ class Learning:
         return sigma
 
 
-def _repeats(channels: Floats) -> tuple[Bools, Bools]:
-    """The channels that are constant; and of the others, the readings in a long run of equals."""
-    held, constant = np.zeros(channels.shape, dtype=bool), np.zeros(channels.shape[1], dtype=bool)
+def _repeats(channels: Floats, model: MeasurementModel) -> tuple[Bools, Floats, Bools]:
+    """The channels that are constant; the step of those that are rounded coarsely, else zero; and
+    of the others, the readings in a long run of equals."""
+    held, kind = np.zeros(channels.shape, dtype=bool), model.rows.kind
+    constant, step = np.zeros(len(kind), dtype=bool), np.zeros(len(kind))
     longest = max(_LONG_RUN[0], _LONG_RUN[1] * len(channels))
     for channel in np.flatnonzero((np.diff(channels, axis=0) == 0).any(axis=0)):
         rows = np.flatnonzero(np.isfinite(channels[:, channel]))
-        changes = np.diff(channels[rows, channel]) != 0
-        run = np.append(0, changes.cumsum())
-        constant[channel] = changes.mean() < 1 - _CONSTANT and np.bincount(
-            run
-        ).max() > _CONSTANT * len(rows)
-        held[rows, channel] = (np.bincount(run)[run] >= longest) & ~constant[channel]
-    return constant, held
+        run = np.append(0, (np.diff(channels[rows, channel]) != 0).cumsum())
+        lengths, levels = np.bincount(run), np.unique(channels[rows, channel])
+        constant[channel] = lengths.max() > _CONSTANT * len(rows)
+        if len(levels) <= min(_LEVELS, len(lengths) - 1):  # it comes back to the same few values
+            step[channel] = np.diff(levels).min()
+        elif not constant[channel]:
+            held[rows, channel] = lengths[run] >= longest
+    for alike in (kind == one for one in np.unique(kind[step > 0])):
+        usual = np.median(step[alike & (step > 0)])
+        step[alike & constant & ~model.virtual & (model.sigma > _EXACT * usual)] = usual
+    return constant, step, held

@@ -16,6 +16,7 @@ _MATERIAL, _MATERIAL_FOR_ALL = 0.15, 0.08  # and in its logarithm: for one meter
 _CHECKED = 0.2  # the share of its variance in its residual, from which a meter speaks for its kind
 _QUIETEST = 0.1  # of the stated value: below it, readings are computed or held, and not measured
 _LEAST_MOVEMENT = 0.0025  # less than any tap's step gives
+_SEEN_MOVING = 0.5  # that share for a tap: it moves by more than one snapshot can resolve
 TAP_ROOM = 2.0  # on its standard deviation: parallel taps move together, and are taken singly
 
 
@@ -63,7 +64,7 @@ def noise_of(sample: Sample, used: Bools, constant: Bools, labels: Ints | None =
         found = np.sqrt((squares + _PRIOR_COUNT * usual**2) / (counts * left + _PRIOR_COUNT))
         moved = np.sqrt(squares / (counts * left + 1e-9))[taps]
         if iteration == _ITERATIONS // 2:
-            moving &= (moved > _LEAST_MOVEMENT) & (left[taps] > _CHECKED)
+            moving &= (moved > _LEAST_MOVEMENT) & (left[taps] > _SEEN_MOVING)
         sigma = np.where(measured & fitted, np.maximum(found, least), stated)
         if iteration <= _ITERATIONS // 2:  # taps come first: no voltage meter takes their blame
             sigma[:m] = np.where(kinds == ac.MAGNITUDE, usual[:m], sigma[:m])

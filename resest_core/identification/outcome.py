@@ -44,6 +44,7 @@ class Outcome:
         own, beyond = learning.sigma[:m], parameters.beyond_bounds(learning.values)
         biased = np.isin(np.arange(m), parameters.index[beyond & parameters.of_meter])
         usual = model.sigma * max(1.0, float(np.median((own / model.sigma)[~model.virtual])))
+        usual = np.hypot(usual, learning.rounding)
         stuck = _stuck(learning, sample, usual)
         flow = np.isin(model.rows.kind, (ac.POWER, ac.CURRENT))
         noisy = own > np.maximum(_NOISIEST * usual, _NOISIEST_SHARE * flow * learning.size)

@@ -139,11 +139,22 @@ class Sample:
         """The residuals that are like most of their row's, whatever its bias."""
         distance = np.abs(self.residuals - column_medians(self.residuals))
         scale = column_medians(distance) / 0.6745
-        # A tap has few positions, and may well stay a fifth of the time at the rarer one.
-        taps = self.solver.taps
-        scale[taps] = np.quantile(distance[:, taps], 0.9, axis=0) / 1.645
         near = distance <= _OUTLIER * np.maximum(scale, 1e-3 * self.solver.sigma)
-        return near & near[:, taps].all(axis=1, keepdims=True)
+        near[:, self.solver.taps] = True  # see `at_usual_taps`
+        return near
+
+    def at_usual_taps(self) -> Self:
+        """Without the snapshots in which a tap is at a rare position: those are events."""
+        if not len(self.unknowns):
+            return self
+        taps = self.residuals[:, self.solver.taps]
+        distance = np.abs(taps - column_medians(taps))
+        # A tap has few positions, and may well stay a fifth of the time at the rarer one.
+        scale = np.maximum(np.quantile(distance, 0.9, axis=0) / 1.645, 1e-3 * LOOSE_TAP)
+        usual, solved = (distance <= _OUTLIER * scale).all(axis=1), self.solved.copy()
+        solved[solved] = usual
+        arrays = self.unknowns, self.fitted, self.residuals, self.kept, self.left
+        return type(self)(self.solver, solved, *(array[usual] for array in arrays))
 
     @property
     def rejected(self) -> Bools:

@@ -4,10 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from resest_core.array_types import Bools, Floats
 from resest_core.errors import InputError, ModelMismatchError, UnobservableError, listing
 from resest_core.grid import ac
+from resest_core.grid.changes import branches, without_branch
+from resest_core.grid.network import Change
 from resest_core.identification.sample import (
     LOOSE_TAP,
     Sample,
@@ -17,6 +21,7 @@ from resest_core.identification.sample import (
     with_sigma,
     with_vague_guesses,
 )
+from resest_core.linalg.statistics import evenly
 from resest_core.measurement.least_squares import LeastSquares
 from resest_core.measurement.model import MeasurementModel
 from resest_core.measurement.observability import buses_of, carried_setpoints, observability
@@ -25,6 +30,10 @@ from resest_core.measurement.observability import buses_of, carried_setpoints, o
 SAMPLE = 60  # snapshots
 _STEADY = 0.9  # the mean resultant length of angles that turn by less than about 25°
 _BETTER = {"shunts": 0.5, "clock": 3.0, "signs": 10.0}  # by which another convention must fit
+_IDLE = 4.0  # standard deviations from zero
+_OUTAGE = 10  # snapshots: the fewest that are worth a test, and how many it takes
+_MOST_TESTED = 8  # branches
+_NEAR_STEP = 3.0  # degrees from a multiple of 30
 MOST_BROKEN = 0.4  # of the meters; with more, nothing says that the rest are the right ones
 _CHECK = (
     "check that the grid, the meter list and the units (MW, Mvar, per unit, kA, degrees) belong "
@@ -56,8 +65,8 @@ def rough_sample(model: MeasurementModel, readings: Floats, sigma: Floats | None
 def with_conventions(
     model: MeasurementModel, readings: Floats, notices: list[Notice]
 ) -> MeasurementModel:
-    """Let the (snapshots, meters) `readings` say whether angles are against a clock, whether
-    consumption is negative at the buses, and whether bus meters count the shunts. pandapower
+    """Let the (snapshots, meters) `readings` say whether angles are against a clock, whether a
+    whole kind of power has the other sign, and whether bus meters count the shunts. pandapower
     does the last both ways."""
     angles, channels = ac.is_angle(model.rows.kind), model.to_channels(readings)
     if angles.any() and not model.corrections.rotating:
@@ -65,13 +74,11 @@ def with_conventions(
         if angles_turn(model, channels) or _fits_better(turning, model, readings, "clock"):
             model = turning
 
-    meters, expected = model.meters, model.base_values
-    at_bus = (meters.element_type == "bus") & np.isin(meters.quantity, ("p", "q"))
-    clear = (model.quantity == "p") & (model.node >= 0) & (np.abs(expected) > 3 * model.sigma)
-    if 2 * (column_medians(channels) * expected < 0)[clear].sum() > clear.sum():
-        negated = model.corrected_by(replace(model.corrections, gain=np.where(at_bus, -1.0, 1.0)))
+    for gain in _likely_signs(model, channels):
+        negated = model.corrected_by(replace(model.corrections, gain=gain))
         model = negated if _fits_better(negated, model, readings, "signs") else model
 
+    meters = model.meters
     counting = replace(meters, counts_shunt=meters.element_type == "bus")
     other = MeasurementModel(model.grid, counting, model.strict, model.corrections)
     differs = np.abs(other.base_values - model.base_values) > 0.1 * model.sigma
@@ -80,6 +87,21 @@ def with_conventions(
     names = listing(np.array(model.channel_names)[differs])
     notices.append(Notice(f"meter {names}: read as counting the bus's shunt, as res_bus does"))
     return other
+
+
+def _likely_signs(model: MeasurementModel, channels: Floats) -> list[Floats]:
+    """By meter. P and Q, at buses and on branches, may each oppose the base case's as a rule.
+    The base case is less sure of Q, so Q may also just follow P."""
+    meters, expected = model.meters, model.base_values
+    opposed = np.where(np.abs(expected) > 3 * model.sigma, column_medians(channels) * expected, 0)
+    votes = np.sign(opposed)[model.channel] * model.live
+    own, following = np.ones((2, len(meters)))
+    for place in (meters.element_type == "bus", meters.element_type != "bus"):
+        p, q = place & (meters.quantity == "p"), place & (meters.quantity == "q")
+        own[p] = following[p | q] = -1.0 if votes[p].sum() < 0 else 1.0
+        own[q] = -1.0 if votes[q].sum() < 0 else 1.0
+    signs = [following] if (own == following).all() else [following, own]
+    return [gain for gain in signs if (gain < 0).any()]
 
 
 def angles_turn(model: MeasurementModel, channels: Floats) -> bool:
@@ -102,6 +124,41 @@ def _fits_better(
         scores = np.nansum(np.log1p((sample.residuals[:, :m] / sigma) ** 2), axis=1)
         misfits.append(scores.mean() if 2 * len(scores) > rough.solved.sum() else np.inf)
     return bool(misfits[0] < misfits[1] - _BETTER[convention])
+
+
+def unreported_outages(model: MeasurementModel, readings: Floats) -> dict[Change, Bools]:
+    """The branches that were open, each with the snapshots of (snapshots, meters) `readings`.
+
+    Its own meters read zero or nothing then. As they do so too when their terminal fails, the
+    other meters must bear the outage out. One that cuts buses off is left to the switching record.
+    """
+    grid, meters, suspects = model.grid, model.meters, []
+    found: dict[Change, Bools] = {}
+    flows = model.live & np.isin(meters.quantity, ("p", "q", "i"))
+    carrying, silent = np.abs(readings) > _IDLE * meters.std_dev, np.isnan(readings)
+    base = np.abs(model.to_meters(model.base_values)) / meters.std_dev
+    for table in ("line", "trafo"):
+        for element, end in branches(grid, table).items():
+            own = flows & (model.end[model.channel] // 2 == end // 2)
+            if (size := base[own].max(initial=0.0)) > 2 * _IDLE:
+                idle, unread = ~carrying[:, own].any(axis=1), silent[:, own].all(axis=1)
+                masks = [rows for rows in (idle & ~unread, unread) if rows.sum() >= _OUTAGE]
+                suspects += [(size, table, element, rows) for rows in masks]
+    for _, table, element, rows in sorted(suspects, key=lambda one: -one[0])[:_MOST_TESTED]:
+        opened = without_branch(grid, table, element)
+        islands = [connected_components(csr_array(g.admittance != 0))[0] for g in (grid, opened)]
+        if islands[0] != islands[1]:
+            continue
+        few = readings[rows][evenly(int(rows.sum()), _OUTAGE)]
+        stated = rough_sample(model, few)
+        if stated.rejected.any():
+            other = MeasurementModel(opened, meters, model.strict, model.corrections)
+            fits = rough_sample(other, few)
+            gained = (stated.rejected & ~fits.rejected).any()
+            if fits.solved.mean() > 0.5 and gained and not (fits.rejected & ~stated.rejected).any():
+                change = Change(table, element, "in_service", 0.0)
+                found[change] = found.get(change, rows) | rows
+    return found
 
 
 def unused_meters(model: MeasurementModel, readings: Floats) -> Iterator[Notice]:
@@ -159,6 +216,27 @@ def contradiction(model: MeasurementModel, channels: Floats, wrong: Bools) -> li
             f"impedances explain it; check how the branches there are connected, and {_CHECK}"
         )
     return [*notices, Notice(message, serious=True)]
+
+
+def shifted_zones(model: MeasurementModel, channels: Floats, sample: Sample) -> Iterator[Notice]:
+    """Where all the voltage angles between transformers are off by a vector group's step, nothing
+    tells a wrong meter from a wrong model. A wrong guess would turn the estimate by as much."""
+    grid, lines = model.grid, np.repeat(~model.transformers, 2)
+    edges = np.ones(lines.sum()), (grid.end_node[lines], grid.end_other[lines])
+    zone = connected_components(csr_array(edges, shape=(grid.n_nodes,) * 2))[1][model.node]
+    angles = (model.rows.kind == ac.ANGLE) & ~model.unread
+    misses = model.residuals(channels[sample.solved], sample.fitted[:, : model.n_channels])
+    degrees = np.degrees(column_medians(np.abs(misses)))
+    steps = np.round(degrees / 30) * (np.abs((degrees + 15) % 30 - 15) < _NEAR_STEP)
+    for members in (angles & (zone == one) for one in np.unique(zone[angles])):
+        if model.transformers.any() and (step := steps[members].min()) == steps[members].max() > 0:
+            names = listing(np.array(model.channel_names)[members])
+            yield Notice(
+                f"meter {names}: every voltage angle on that side of the transformers is about "
+                f"{30 * step:g} degrees off the rest; check the transformers' shift_degree, and "
+                "which phase these meters are on",
+                serious=True,
+            )
 
 
 def wrong_unit(factor: float) -> str:

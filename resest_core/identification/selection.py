@@ -23,6 +23,8 @@ _STRENGTH = 20.0  # of a family's stated share, in members
 _SHRINK, _GROW = 8.0, 100.0  # the most that a variance changes by in a step
 _SINGLED_OUT = 0.9  # the probability that it, and no rival, explains what was seen
 _RIVAL = 0.05  # the probability from which a rival takes part of a correction
+_AS_WELL = 2 * np.log(_SINGLED_OUT / (1 - _SINGLED_OUT))  # the same odds, as a difference in χ²
+_SHARPEST = 100.0  # standard deviations: beyond, rivals differ by the linearisation alone
 _MOST_CONTESTED = 40  # each costs a solve
 _POSSIBLE = 0.07  # a less likely error lies outside a 95% interval, and does not widen it
 _UNSEEN = 0.05  # with less of its prior variance resolved, a parameter is left as stated
@@ -74,10 +76,17 @@ def _finish(
 ) -> Selection:
     """Share each correction with its rivals, and leave alone what the history cannot see."""
     prior, own, contested = posterior.prior.copy(), odds > 0, np.zeros(len(odds), dtype=bool)
+    mimicked = contested.copy()
     for j in np.argsort(-odds)[: min(own.sum(), _MOST_CONTESTED)]:
         centre, spread = _without(joint, posterior, j, _EXACT + common[j]).cavity
-        rivals = np.where(own, -np.inf, _log_odds(centre, spread, common, share))
-        rivals[j], centre[j] = odds[j], posterior.cavity[0][j]
+        centre[j], spread[j] = posterior.cavity[0][j], posterior.cavity[1][j] + _EXACT
+        spread = spread + (centre / _SHARPEST) ** 2
+        rivals = np.where(
+            own & (np.arange(len(own)) != j), -np.inf, _log_odds(centre, spread, common, share)
+        )
+        # A rarer error that fits as well takes no share, but the history has not ruled it out.
+        fits = centre**2 / (spread + common)
+        mimicked[j] = (fits[~own & (centre**2 < _OWN[-1])] > fits[j] - _AS_WELL).any()
         chance = np.exp(rivals - logsumexp(rivals))
         if chance[j] < _SINGLED_OUT:
             sharing = chance > _RIVAL
@@ -90,7 +99,7 @@ def _finish(
     if free.any():
         posterior = joint.solve(np.where(free, prior, _EXACT))
     joint.values = np.where(free & np.isfinite(posterior.mean), joint.values, 0.0)
-    certain = ~contested & (joint.values**2 > 9 * unsure.variance)
+    certain = ~contested & ~mimicked & (joint.values**2 > 9 * unsure.variance)
     variance = np.nan_to_num(unsure.state_variance) * (free.any() or possible.any())
     return Selection(joint.values, certain, variance, prior)
 

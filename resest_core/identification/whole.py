@@ -1,11 +1,13 @@
 """From a table of past readings to the model as it really is, and the history on that model."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from resest_core.array_types import Floats, Ints
+from resest_core.array_types import Bools, Floats, Ints
 from resest_core.digests import generator
 from resest_core.grid.setpoint_map import SetpointMap
 from resest_core.grid.switching import Switching
@@ -18,7 +20,7 @@ from resest_core.identification.sample import rough_sigma
 from resest_core.identification.screening import SAMPLE, Notice
 from resest_core.linalg.statistics import evenly
 from resest_core.measurement.model import MeasurementModel
-from resest_core.measurement.topology import topologies
+from resest_core.measurement.topology import Topology, topologies
 
 # Round choices.
 _LEARNT_FROM = 640  # snapshots at most, spread over the history
@@ -38,9 +40,10 @@ def identified_history(
     If a notice is serious, the history is empty.
     """
     seconds = auxiliary.index.as_unit("us").asi8 / 1e6
-    periods = sorted(topologies(model, switching, seconds), key=lambda period: -len(period[1]))
-    models = [(topology.model, rows) for topology, rows in periods if topology.model]
     notices = [*screening.unused_meters(model, readings)]
+    periods = [*_periods(model, switching, seconds, readings, notices)]
+    periods.sort(key=lambda period: -len(period[1]))
+    models = [(topology.model, rows) for topology, rows in periods if topology.model]
     for place, (own, rows) in enumerate(models[:3]):  # a shunt may be off in the commonest
         own = MeasurementModel(own.grid, model.meters, own.strict, model.corrections)
         read = screening.with_conventions(own, readings[rows[evenly(len(rows), SAMPLE)]], notices)
@@ -63,6 +66,36 @@ def identified_history(
     return History.of(model, auxiliary, channels), notices
 
 
+def _periods(
+    model: MeasurementModel,
+    switching: Switching | None,
+    seconds: Floats,
+    readings: Floats,
+    notices: list[Notice],
+) -> Iterator[tuple[Topology, Ints]]:
+    """The topologies that were reported, parted where the readings show an outage that was not."""
+    for topology, rows in topologies(model, switching, seconds):
+        own = topology.model
+        outages = screening.unreported_outages(own, readings[rows]) if own else {}
+        if not outages:
+            yield topology, rows
+            continue
+        for (kind, element, *_), out in outages.items():
+            first = np.datetime64(int(seconds[rows[out][0]]), "s")
+            message = (
+                f"{kind} {element}: the readings show it out of service in {out.sum()} of "
+                f"{len(seconds)} snapshots, first at {first}Z, and those are taken so; report it "
+                "in the switching record, or in the grid if it stays out"
+            )
+            notices.append(Notice(message))
+        sets, labels = np.unique(np.column_stack([*outages.values()]), axis=0, return_inverse=True)
+        for label, out in enumerate(sets):
+            changes = (*topology.changes, *compress(outages, out))
+            these, always = rows[labels.ravel() == label], np.full(len(changes), -np.inf)
+            ((found, _),) = topologies(model, Switching(always, changes), seconds[these])
+            yield found, these
+
+
 def _identified(
     model: MeasurementModel, readings: Floats, as_stated: bool, notices: list[Notice]
 ) -> MeasurementModel:
@@ -78,10 +111,16 @@ def _identified(
     rough, real = screening.rough_sample(model, few), ~model.virtual & ~model.unread
     outcome = None
     if rough.solved.mean() > 0.5 and rough.rejected[real].mean() < screening.MOST_BROKEN:
-        learning = Learning(model, channels, rough.wild(rough_sigma(model, channels)))
-        if len(channels) < 2 * FEWEST or (sample := learning.run()) is None:
+        if not (outcome := _learnt(model, channels, rough.wild(rough_sigma(model, channels)))):
+            message = (
+                "too few snapshots on one topology have an estimate to learn the model's errors "
+                "from, so it is used as stated"
+            )
+            notices.append(Notice(message))
             return model
-        outcome = Outcome.of(learning, sample)
+        if refusals := [*screening.shifted_zones(model, outcome.learning.channels, outcome.sample)]:
+            notices += refusals
+            return model
     if not outcome or outcome.hopeless:
         wrong = outcome.set_aside if outcome else rough.rejected & real
         notices += screening.contradiction(model, channels, wrong)
@@ -90,6 +129,15 @@ def _identified(
     if as_stated:
         corrections = replace(model.corrections, gain=np.ones(len(model.meters)))
     return model.corrected_by(replace(corrections, findings=findings(outcome, not as_stated)))
+
+
+def _learnt(model: MeasurementModel, channels: Floats, wild: Bools) -> Outcome | None:
+    learning = Learning(model, channels, wild)
+    sample = learning.run() if len(channels) >= 2 * FEWEST else None
+    if sample and (before := learning.before_repairs(sample)).any():
+        learning = Learning(model, np.where(before, np.nan, channels), wild & ~before.any(axis=0))
+        sample = learning.run()
+    return Outcome.of(learning, sample) if sample else None
 
 
 def _on_reference(
