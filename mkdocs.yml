@@ -46,6 +46,7 @@ nav:
       - docs/operating.md
       - docs/service.md
       - docs/own-grid.md
+      - docs/real-models.md
       - docs/grids.md
       - docs/exports.md
   - How well it does:

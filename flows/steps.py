@@ -115,6 +115,7 @@ def train(run: Run, days: Sequence[date]) -> None:
         version = tasks.register(registry, fitted, recipes[fitted.day])
         outcome.done["priors accepted" if version.accepted else "priors rejected"] += 1
         outcome.warnings += [line for line in fitted.warnings if line not in outcome.warnings]
+        outcome.warnings += [f"the prior for {fitted.day}: {line}" for line in version.moves]
         if not version.accepted:
             outcome.warnings.append(f"the prior for {fitted.day} was rejected: {version.verdict}")
     draw_nights(registry.tracking)

@@ -26,4 +26,6 @@ def register(registry: "Registry", fitted: training.FittedPrior, recipe: str) ->
     registry.finalise(version)
     word = "accepted" if version.accepted else "rejected"
     get_run_logger().info("%s version %d: %s", registry.model_name, version.number, word)
+    for line in version.moves:
+        get_run_logger().warning("%s", line)
     return version

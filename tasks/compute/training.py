@@ -12,10 +12,11 @@ from resest.tasks.tracking.plots import training_plots
 from resest.tasks.workspace import Workspace, options
 from resest_core.digests import digest
 from resest_core.errors import InputError
-from resest_core.identification.findings import broken_parts
+from resest_core.identification.findings import faults, summary_figures
 from resest_core.identification.history import History
 from resest_core.identification.screening import Notice
 from resest_core.identification.whole import identified_history
+from resest_core.measurement.moves import Watched, watched
 from resest_core.priors import storage
 from resest_core.priors.kinds import PRIORS
 from resest_core.priors.training import FEWEST_SNAPSHOTS, PriorOptions, train
@@ -37,6 +38,9 @@ class FittedPrior:
     figures: dict[str, float]
     plots: dict[str, bytes]
     warnings: list[str]
+    findings: dict[str, float]
+    corrections: list[Watched]
+    faults: dict[str, str]
 
 
 def window(workspace: Workspace, day: date) -> list[date]:
@@ -91,7 +95,6 @@ def fit_day(workspace: Workspace, day: date) -> FittedPrior:
     data = load_history(workspace, day, prior_options.kind)
     trained = train(data.history, prior_options)
     last, notes = data.history.auxiliary.index[-1].date(), [f.message for f in data.notices]
-    notes += broken_parts(trained.prior.findings)
     if last < days[-1]:
         notes.append(f"the prior for {day} has no readings after {last}; ingest the days between")
     logger.info("Fitted on %d snapshots: %s", trained.snapshots, trained.verdict)
@@ -119,4 +122,7 @@ def fit_day(workspace: Workspace, day: date) -> FittedPrior:
         trained.validation.figures(),
         training_plots(trained.validation, trained.prior.model.channel_names, day),
         notes,
+        summary_figures(trained.prior.findings),
+        watched(trained.prior.model, data.history.readings),
+        faults(trained.prior.findings),
     )

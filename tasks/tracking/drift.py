@@ -1,4 +1,4 @@
-"""The one run in which error, calibration and hyperparameters are plotted night by night."""
+"""The one run in which every training's figures are plotted night by night."""
 
 from collections.abc import Mapping
 from datetime import date
@@ -43,16 +43,18 @@ def draw_nights(tracking: Tracking) -> None:
     series = points.drop_duplicates(["day", "name"]).pivot(
         index="day", columns="name", values="value"
     )
+    series = series.rename(columns=lambda name: name.replace("/", ": "))
+    series = series.loc[:, series.any()]  # an exact model has no findings to draw
     tracking.log_files(run_id, {"night_by_night.png": health_plot(priors, series)})
     client.set_tag(run_id, "drawn", mark)
 
 
 def _points(tracking: Tracking, run: Any) -> pd.DataFrame:
-    """The hyperparameters of each night's newest training."""
+    """The hyperparameters and findings of each night's newest training."""
     rows = [
         (_EPOCH + p.step * DAY, p.timestamp, name.removeprefix("hyperparameters/"), p.value)
         for name in run.data.metrics
-        if name.startswith("hyperparameters/")
+        if name.startswith(("hyperparameters/", "findings/"))
         for p in tracking.client.get_metric_history(run.info.run_id, name)
     ]
     points = pd.DataFrame(rows, columns=["day", "moment", "name", "value"])
@@ -64,8 +66,9 @@ def _run(tracking: Tracking) -> Any:
         run = runs[0]
     else:
         note = (
-            "Every night's error, calibration and hyperparameters. **Artifacts** has them in one "
-            "picture, by date. Under **Model metrics** a step is a day, counted from 1970."
+            "Every night's error, calibration, hyperparameters and findings. **Artifacts** has "
+            "them in one picture, by date. Under **Model metrics** a step is a day, counted from "
+            "1970."
         )
         run = tracking.start("training", _NAME, {NOTE: note})
     if run.info.status != "FINISHED":

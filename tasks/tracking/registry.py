@@ -11,6 +11,7 @@ from typing import Any, Self
 from mlflow.entities import Dataset, DatasetInput, InputTag
 
 from resest.tasks.compute.training import FittedPrior
+from resest.tasks.days import DAY
 from resest.tasks.lake.fingerprints import Record
 from resest.tasks.lake.partitions import Provenance
 from resest.tasks.lake.schemas import SCHEMAS, table_of
@@ -21,10 +22,14 @@ from resest.tasks.tracking.store import NOTE, Tracking
 from resest_core import versions
 from resest_core.digests import digest
 from resest_core.errors import BadFileError, InputError
+from resest_core.identification.findings import first_few
+from resest_core.measurement.moves import Reported, moved
 from resest_core.priors import storage
 
 CHAMPION = "champion"
 _RECORD = "champion.json"  # so that `status` needs no MLflow
+_MOVED, _REPORTED = "corrections_moved.txt", "corrections_reported.json"
+_LONGEST_LINE = 600  # so that the first few fit in a tag
 
 
 @dataclass(frozen=True)
@@ -36,13 +41,15 @@ class Version:
     recipe: str
     run_id: str
     algorithms: dict[str, int]
+    moves: list[str]  # warnings of corrections that have moved
 
     @classmethod
     def of(cls, entry: Any) -> Self:
         tags = entry.tags
         day, accepted = date.fromisoformat(tags["day"]), tags["accepted"] == "true"
         number, algorithms = int(entry.version), json.loads(tags.get("algorithms", "{}"))
-        return cls(number, day, accepted, tags["verdict"], tags["recipe"], entry.run_id, algorithms)
+        verdict, moves = tags["verdict"], tags.get("corrections_moved", "").splitlines()
+        return cls(number, day, accepted, verdict, tags["recipe"], entry.run_id, algorithms, moves)
 
     @property
     def provenance(self) -> Provenance:
@@ -94,15 +101,8 @@ class Registry:
     def files(self, version: Version) -> dict[str, bytes]:
         """They count as lost only when MLflow answers, and says that it has none."""
         place = f"model/{PRIOR_FOLDER}"
-        try:
-            names = [
-                Path(file.path).name for file in self.client.list_artifacts(version.run_id, place)
-            ]
-        except TrackingError as error:
-            if error.code != "RESOURCE_DOES_NOT_EXIST":
-                raise
-            names = []
-        if storage.MANIFEST not in names or len(names) == 1:
+        names = self._artifacts(version, place)
+        if storage.MANIFEST not in names or not any(name.endswith(".npz") for name in names):
             raise BadFileError(
                 f"the files of prior version {version.number} are gone from MLflow's artifacts; "
                 f"restore them, or run `resest train --day {version.day} --force`"
@@ -127,11 +127,17 @@ class Registry:
         word = "Accepted" if fitted.accepted else "Rejected"
         note = f"The prior for {day}, trained on {window}. {word}: {fitted.verdict}."
         tags = {"accepted": str(fitted.accepted).lower(), "day": str(day), "kind": self.kind}
+        moves, reported = moved(fitted.corrections, fitted.faults, self._reported_before(day))
+        moves = [" ".join(line.splitlines())[:_LONGEST_LINE] for line in moves]
+        if moves:
+            tags["corrections_moved"] = "\n".join(first_few(moves))
         run = tracking.start("training", day, tags | {NOTE: note})
         run_id = run.info.run_id
         metrics = fitted.figures | {
             f"hyperparameters/{k}": v for k, v in fitted.hyperparameters.items()
         }
+        counts = fitted.findings | {"moved": len(moves)}
+        metrics |= {f"findings/{name}": value for name, value in counts.items()}
         rounded = {name: f"{value:.6g}" for name, value in fitted.hyperparameters.items()}
         tracking.log(run_id, metrics, parameters | rounded)
         data = Dataset(
@@ -140,7 +146,10 @@ class Registry:
         self.client.log_inputs(
             run_id, [DatasetInput(data, [InputTag("mlflow.data.context", "training")])]
         )
-        tracking.log_files(run_id, fitted.plots)
+        texts = {_REPORTED: json.dumps(reported, indent=1)}
+        texts |= {_MOVED: "\n".join(moves) + "\n"} if moves else {}
+        files = {name: text.encode() for name, text in texts.items()} | fitted.plots
+        tracking.log_files(run_id, files | {storage.FINDINGS: fitted.files[storage.FINDINGS]})
         self._log_model(run_id, fitted)
         self._create_model()
         tags |= {"lake": tracking.lake_id, "recipe": recipe, "verdict": fitted.verdict}
@@ -172,6 +181,27 @@ class Registry:
         row |= {"verdict": version.verdict} | run.data.metrics
         lake.write("priors", version.day, table_of(SCHEMAS["priors"], 1, row), provenance)
 
+    def _artifacts(self, version: Version, place: str | None = None) -> list[str]:
+        try:
+            files = self.client.list_artifacts(version.run_id, place)
+        except TrackingError as error:
+            if error.code != "RESOURCE_DOES_NOT_EXIST":
+                raise
+            return []
+        return [Path(file.path).name for file in files]
+
+    def _reported_before(self, day: date) -> Reported | None:
+        """As the last training for an earlier day left it. Release 0.1 corrected nothing."""
+        earlier = self.versions(day=day - DAY) or [v for v in self.versions() if v.day < day]
+        if not earlier or _REPORTED not in self._artifacts(earlier[-1]):
+            return None
+        with tempfile.TemporaryDirectory() as folder:
+            path = self.client.download_artifacts(earlier[-1].run_id, _REPORTED, folder)
+            try:
+                return dict(json.loads(Path(path).read_bytes()))
+            except (TypeError, ValueError):  # damaged: every correction is reported afresh
+                return None
+
     def _champion(self) -> Version | None:
         number = self.client.get_registered_model(self.model_name).aliases.get(CHAMPION)
         return (
@@ -196,7 +226,7 @@ class Registry:
 
     def _holds(self, version: Version, fitted: FittedPrior) -> bool:
         try:
-            return self.files(version) == fitted.files
+            return self.files(version).items() <= fitted.files.items()  # findings.csv is not read
         except InputError:
             return False
 

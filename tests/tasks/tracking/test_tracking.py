@@ -1,6 +1,7 @@
 """MLflow: the logged model, retrained days, its database's schema, and a server that stops."""
 
 import os
+import re
 import shutil
 import signal
 import socket
@@ -20,7 +21,8 @@ from mlflow.store.db.utils import _get_alembic_config
 from resest import flows
 from resest.conf.settings import load_settings
 from resest.tasks.compute import training
-from resest.tasks.days import start_of
+from resest.tasks.days import DAY, start_of
+from resest.tasks.lake import frames
 from resest.tasks.lake.partitions import Lake
 from resest.tasks.lake.schemas import RESULT_TABLES
 from resest.tasks.nyiso.datasets import LOAD
@@ -108,6 +110,35 @@ def test_night_by_night_shows_a_nights_newest_training(lake, monkeypatch):
     assert drawn[0].median_noise[DAYS[1]] == newest.value == 1e-9
 
 
+def test_a_correction_that_moves_and_a_new_fault_are_reported_once(lake, monkeypatch):
+    registry, workspace = registry_of(lake), Workspace(Lake(lake), load_settings(SMALL))
+    assert [version.moves for version in registry.versions()] == [[], []]
+    real = frames.readings
+
+    def spoilt(lake, model, days):
+        seconds, readings = real(lake, model, days)
+        factors = pd.Series({"p_bus_2": 1.06, "p_bus_3": 1000}).reindex(model.meters.name)
+        return seconds, readings * factors.fillna(1).to_numpy()
+
+    monkeypatch.setattr(frames, "readings", spoilt)
+    fitted = training.fit_day(workspace, DAYS[1] + DAY)
+    monkeypatch.setattr(training, "fit_day", lambda _, day: replace(fitted, day=day))
+    fault, move = flows.train(fitted.day, str(lake), SMALL).warnings
+    assert "p_bus_3: reads about 1000 times" in fault and "set aside" in fault
+    assert re.search(r"p_bus_2: the correction has moved from as stated to gain \+(5\.|6\.)", move)
+    version = registry.serving(fitted.day)
+    run = registry.client.get_run(version.run_id)
+    assert run.data.tags["corrections_moved"].splitlines() == version.moves
+    (nights,) = registry.tracking.runs("training", "night by night")
+    for metrics in (run.data.metrics, nights.data.metrics):
+        assert (metrics["findings/meters_set_aside"], metrics["findings/moved"]) == (1, 2)
+        assert metrics["findings/largest_gain"] == pytest.approx(0.06, abs=0.01)
+    table = pd.read_csv(registry.client.download_artifacts(version.run_id, "findings.csv"))
+    assert table.meter.tolist() == ["p_bus_3", "p_bus_2"]
+    assert registry.register(fitted, version.recipe) == version
+    assert registry.register(replace(fitted, day=fitted.day + 3 * DAY), "later").moves == []
+
+
 def test_an_older_database_is_backed_up_and_migrated_and_a_newer_one_refused(lake, backfilled):
     def revision(path):
         with closing(sqlite3.connect(path)) as connection:
@@ -128,8 +159,8 @@ def test_an_older_database_is_backed_up_and_migrated_and_a_newer_one_refused(lak
 
 
 def test_lost_files_are_called_lost_and_the_advice_works(lake):
-    for folder in lake.glob("mlflow/artifacts/training/*/artifacts/model"):
-        shutil.rmtree(folder)
+    for arrays in lake.glob("mlflow/artifacts/training/*/artifacts/model/artifacts/prior/*.npz"):
+        arrays.unlink()
     registry = registry_of(lake)
     with pytest.raises(InputError, match=r"are gone .* `resest train --day 2018-03-11 --force`"):
         registry.files(registry.serving(DAYS[1]))
