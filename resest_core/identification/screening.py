@@ -157,7 +157,7 @@ def unreported_outages(model: MeasurementModel, readings: Floats) -> dict[Change
             gained = (stated.rejected & ~fits.rejected).any()
             if fits.solved.mean() > 0.5 and gained and not (fits.rejected & ~stated.rejected).any():
                 change = Change(table, element, "in_service", 0.0)
-                found[change] = found.get(change, rows) | rows
+                found[change] = np.logical_or(found.get(change, rows), rows)
     return found
 
 
