@@ -12,7 +12,7 @@ VERSIONS = {
     "attack/prior-aware": 2,
     "prior/calibrated": 2,
     "prior/paper": 2,
-    "estimator/bayes": 2,
+    "estimator/bayes": 3,
     "estimator/prior-only": 1,
     "estimator/rwl1": 1,
     "estimator/rwl1-prior": 1,

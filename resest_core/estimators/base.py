@@ -1,11 +1,11 @@
 """The interface and the result that all estimators share."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
-from typing import ClassVar
+from itertools import pairwise
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -102,6 +102,27 @@ class Snapshot:
     trusted: Bools
     given_prediction: PriorPrediction | None
 
+    @classmethod
+    def of(
+        cls,
+        model: MeasurementModel,
+        readings: Floats,
+        prediction: PriorPrediction | None,
+        seconds: int = 0,
+    ) -> Self:
+        present = np.isfinite(readings)
+        return cls(
+            seconds,
+            present,
+            model.rows,
+            readings,
+            readings[present],
+            model.sigma[present],
+            model.virtual[present],
+            model.trusted[present],
+            prediction,
+        )
+
     @cached_property
     def rows(self) -> ac.Rows:
         return ac.select(self.all_rows, self.present)
@@ -117,7 +138,7 @@ class Snapshot:
         return self.given_prediction
 
 
-class Estimator(ABC):
+class Estimator:
     """Called once an interval, in order of time. It never sees the truth or the attack.
 
     `copy.copy` must give an independent estimator with the same memory of past intervals.
@@ -135,23 +156,48 @@ class Estimator(ABC):
         self, readings: Floats, prediction: PriorPrediction | None, seconds: int = 0
     ) -> SnapshotEstimate:
         """Estimate from (channels,) readings, NaN where silent."""
-        model = self.model
-        used = np.where(model.set_aside, np.nan, readings)
-        present = np.isfinite(used)
+        return self.run(readings[None], [prediction], np.array([seconds]))[0]
+
+    def run(
+        self, readings: Floats, predictions: Sequence[PriorPrediction | None], seconds: Ints
+    ) -> list[SnapshotEstimate]:
+        """The same for each row, with the results of as many calls."""
+        model, seconds = self.model, np.asarray(seconds, dtype=np.int64)
+        used = np.ascontiguousarray(np.where(model.set_aside, np.nan, readings))
+        present, found = np.isfinite(used), []
+        changes = np.flatnonzero((present[1:] != present[:-1]).any(axis=1)) + 1
+        for first, stop in pairwise([0, *changes.tolist(), len(used)] if len(used) else []):
+            short: Iterable[SnapshotEstimate | None] = [None] * (stop - first)
+            if not self._observability.states(present[first]).any():
+                short = self.short_way(
+                    used[first:stop], predictions[first:stop], seconds[first:stop]
+                )
+            for t, estimate in enumerate(short, first):
+                found.append(estimate or self.long_way(used[t], predictions[t], int(seconds[t])))
+        for row, estimate in zip(readings, found, strict=True) if model.set_aside.any() else ():
+            self._judge_set_aside(row, estimate)
+        for estimate in found if model.state_variance.any() else ():
+            if estimate.deviation is not None:
+                estimate.deviation = np.sqrt(estimate.deviation**2 + model.state_variance)
+        return found
+
+    def short_way(
+        self, readings: Floats, predictions: Sequence[PriorPrediction | None], seconds: Ints
+    ) -> Iterable[SnapshotEstimate | None]:
+        """For snapshots in which the same channels report, and determine the state.
+
+        One that it gives None for takes the `long_way`, before the next is asked for.
+        """
+        return [None] * len(readings)
+
+    def long_way(
+        self, readings: Floats, prediction: PriorPrediction | None, seconds: int
+    ) -> SnapshotEstimate:
+        model, present = self.model, np.isfinite(readings)
         unobserved = self._observability.states(present)
         if not self.fits_extra_unknowns and (model.moving.any() or model.clock.max() >= 0):
-            used = self._without_extra_unknowns(used)
-        snapshot = Snapshot(
-            seconds,
-            present,
-            model.rows,
-            used,
-            used[present],
-            model.sigma[present],
-            model.virtual[present],
-            model.trusted[present],
-            prediction,
-        )
+            readings = self._without_extra_unknowns(readings)
+        snapshot = Snapshot.of(model, readings, prediction, seconds)
         if not unobserved.any():
             estimate = self.solve(snapshot)
         else:
@@ -162,10 +208,6 @@ class Estimator(ABC):
             score, flagged = np.full(len(present), np.nan), np.zeros(len(present), dtype=bool)
             score[present], flagged[present] = estimate.score, estimate.flagged
             estimate.score, estimate.flagged = score, flagged
-        if model.set_aside.any() and not estimate.status.failed:
-            self._judge_set_aside(readings, estimate)
-        if estimate.deviation is not None:
-            estimate.deviation = np.sqrt(estimate.deviation**2 + model.state_variance)
         return estimate
 
     @cached_property
@@ -190,20 +232,18 @@ class Estimator(ABC):
 
     def _judge_set_aside(self, readings: Floats, estimate: SnapshotEstimate) -> None:
         """They are flagged while they are wrong. That is known, and so raises no alarm."""
+        if estimate.status.failed:
+            return
         model, aside = self.model, self.model.set_aside
         expected = model.measure(estimate.state)
         z = (np.abs(model.residuals(readings, expected)) / model.sigma)[aside]
         estimate.flagged[aside] = wrong = z > _CONTRADICTS
         estimate.score[aside] = wrong + 0 * z if self.scores_are_probabilities else z
 
-    def run(
-        self, readings: Floats, predictions: Sequence[PriorPrediction | None], seconds: Ints
-    ) -> list[SnapshotEstimate]:
-        return [self(*interval) for interval in zip(readings, predictions, seconds, strict=True)]
-
-    @abstractmethod
     def solve(self, snapshot: Snapshot) -> SnapshotEstimate:
-        """The estimate, with one score and flag for each channel of the snapshot."""
+        """The estimate, with one score and flag for each channel of the snapshot. An estimator
+        whose short way takes every snapshot has none."""
+        raise NotImplementedError
 
     def solve_unobservable(self, snapshot: Snapshot) -> SnapshotEstimate:
         return self.failure(snapshot, Status.UNOBSERVABLE)

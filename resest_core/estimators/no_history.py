@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from resest_core.array_types import Bools, Floats
-from resest_core.estimators.base import Snapshot, SnapshotEstimate, Status
+from resest_core.estimators.base import Estimator, Snapshot, SnapshotEstimate, Status
 from resest_core.estimators.bayes.estimator import Bayes
 from resest_core.grid import ac
 from resest_core.grid.grid import Grid
@@ -31,10 +31,12 @@ class BayesWithoutHistory(Bayes):
     is then too vague to rely on counts as unobserved.
     """
 
-    def __call__(
-        self, readings: Floats, prediction: PriorPrediction | None, seconds: int = 0
+    short_way = Estimator.short_way  # every estimate gets the checks below
+
+    def long_way(
+        self, readings: Floats, prediction: PriorPrediction | None, seconds: int
     ) -> SnapshotEstimate:
-        estimate = super().__call__(readings, prediction, seconds)
+        estimate = super().long_way(readings, prediction, seconds)
         if prediction and estimate.deviation is not None:
             carried = self._undetermined(readings, prediction, estimate.deviation, estimate.flagged)
             known = estimate.unobserved
@@ -85,7 +87,9 @@ class BayesWithoutHistory(Bayes):
             return vague
         if not flagged.any():
             return np.zeros_like(vague)
-        honest = super().__call__(np.where(present, prediction.mean, np.nan), prediction).deviation
+        honest = (
+            super().long_way(np.where(present, prediction.mean, np.nan), prediction, 0).deviation
+        )
         return vague if honest is None else vague & (deviation > _WORSE * honest)
 
 

@@ -1,10 +1,12 @@
 """Weighted least squares, plain and with the control room's bad-data removal."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
-from resest_core.array_types import Bools, Floats
+from resest_core.array_types import Bools, Floats, Ints
 from resest_core.estimators.base import NO_FIT, Estimator, Snapshot, SnapshotEstimate, Status
-from resest_core.measurement.least_squares import Fit
+from resest_core.priors.prediction import PriorPrediction
 
 
 class WeightedLeastSquares(Estimator):
@@ -15,17 +17,20 @@ class WeightedLeastSquares(Estimator):
 
     fits_extra_unknowns = True
 
-    def solve(self, snapshot: Snapshot) -> SnapshotEstimate:
-        fit = self._solver.fit(snapshot.all_readings, self._start)
-        score = snapshot.of_present(self._solver.normalised_residuals(fit))
-        return self._estimate(fit, fit, score, score > self.flag_threshold(snapshot))
-
-    def _estimate(self, first: Fit, last: Fit, score: Floats, flagged: Bools) -> SnapshotEstimate:
-        cause = "the residuals fail the chi-square test" if first.converged else NO_FIT
-        cause = "" if self._solver.passes(first, self.options.false_alarm_rate) else cause
-        status = Status.OK if last.converged else Status.NOT_CONVERGED
-        state = last.unknowns[: self.model.grid.n_states]
-        return SnapshotEstimate(state, status, score, flagged, bool(cause), cause=cause)
+    def short_way(
+        self, readings: Floats, predictions: Sequence[PriorPrediction | None], seconds: Ints
+    ) -> Iterator[SnapshotEstimate | None]:
+        model, rate = self.model, self.options.false_alarm_rate
+        unknowns, scores, passed, converged = self._solver.fit_many(readings, self._start, rate)
+        threshold = self.flag_threshold(Snapshot.of(model, readings[0], None))
+        flagged = (scores > threshold) & ~(model.virtual | model.trusted)
+        states = unknowns[:, : model.grid.n_states]
+        for t, (passes, settled) in enumerate(
+            zip(passed.tolist(), converged.tolist(), strict=True)
+        ):
+            yield _estimate(
+                states[t], scores[t], flagged[t], "" if passes else _cause(settled), settled
+            )
 
 
 class LargestNormalisedResidual(WeightedLeastSquares):
@@ -34,10 +39,30 @@ class LargestNormalisedResidual(WeightedLeastSquares):
     It never removes a trusted meter.
     """
 
+    def short_way(
+        self, readings: Floats, predictions: Sequence[PriorPrediction | None], seconds: Ints
+    ) -> Iterator[SnapshotEstimate | None]:
+        for estimate in super().short_way(readings, predictions, seconds):
+            if estimate:
+                estimate.flagged[:] = False
+            yield None if not estimate or estimate.alarm else estimate
+
     def solve(self, snapshot: Snapshot) -> SnapshotEstimate:
         first = self._solver.fit(snapshot.all_readings, self._start)
         fit = self._without_bad_data(first)
         removed = snapshot.of_present(fit.weights) == 0
         kept = snapshot.of_present(self._solver.normalised_residuals(fit))
         score = np.where(removed, np.abs(snapshot.of_present(fit.residuals)) / snapshot.sigma, kept)
-        return self._estimate(first, fit, score, removed)
+        state = fit.unknowns[: self.model.grid.n_states]
+        return _estimate(state, score, removed, _cause(first.converged), fit.converged)
+
+
+def _cause(converged: bool) -> str:
+    return "the residuals fail the chi-square test" if converged else NO_FIT
+
+
+def _estimate(
+    state: Floats, score: Floats, flagged: Bools, cause: str, converged: bool
+) -> SnapshotEstimate:
+    status = Status.OK if converged else Status.NOT_CONVERGED
+    return SnapshotEstimate(state, status, score, flagged, bool(cause), cause=cause)

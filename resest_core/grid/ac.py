@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from resest_core.array_types import Bools, Complexes, Floats, Ints
-from resest_core.linalg.jit import kernel, leaf
+from resest_core.linalg.jit import at, kernel, leaf
 from resest_core.linalg.sparse import Sparse
 
 POWER, MAGNITUDE, ANGLE, CURRENT, CURRENT_ANGLE = range(5)
@@ -55,47 +55,43 @@ def linearise(rows: Rows, state: Floats) -> tuple[Floats, Sparse]:
     kind, start, nodes, admittances, angle_index, fixed_angle = rows
     n_nodes = len(angle_index)
     first_magnitude = len(state) - n_nodes
-    angle = np.empty(n_nodes)
+    angle, inverse = np.empty(n_nodes), np.empty(n_nodes)
     voltage = np.empty(n_nodes, dtype=np.complex128)
     for k in range(n_nodes):
         angle[k] = fixed_angle[k] if angle_index[k] < 0 else state[angle_index[k]]
         voltage[k] = state[first_magnitude + k] * complex(np.cos(angle[k]), np.sin(angle[k]))
+        inverse[k] = 1 / state[first_magnitude + k]
     h = np.empty(len(kind))
-    columns = np.empty(2 * len(nodes), dtype=np.int64)
-    slopes = np.zeros(2 * len(nodes))
+    columns, slopes = np.empty((len(nodes), 2), dtype=np.int64), np.empty((len(nodes), 2))
     for i in range(len(kind)):
-        own = start[i]
-        at = nodes[own]
+        own, end = at(start[i]), at(start[i + 1])
+        node, total = at(nodes[own]), 0j
         if kind[i] == POWER:
-            total = 0j
-            for e in range(own, start[i + 1]):
-                term = voltage[at] * (admittances[e] * voltage[nodes[e]]).conjugate()
+            for e in range(own, end):
+                term = voltage[node] * (admittances[e] * voltage[at(nodes[e])]).conjugate()
                 total += term
-                slopes[2 * e] = term.imag
-                slopes[2 * e + 1] = term.real / state[first_magnitude + nodes[e]]
+                slopes[e, 0], slopes[e, 1] = term.imag, term.real * inverse[at(nodes[e])]
             h[i] = total.real
-            slopes[2 * own] -= total.imag
-            slopes[2 * own + 1] += total.real / state[first_magnitude + at]
+            slopes[own, 0] -= total.imag
+            slopes[own, 1] += total.real * inverse[node]
         elif kind[i] == MAGNITUDE:
-            h[i], slopes[2 * own + 1] = state[first_magnitude + at], 1.0
+            h[i], slopes[own, 0], slopes[own, 1] = state[first_magnitude + nodes[own]], 0.0, 1.0
         elif kind[i] == ANGLE:
-            h[i], slopes[2 * own] = angle[at], 1.0
+            h[i], slopes[own, 0], slopes[own, 1] = angle[node], 1.0, 0.0
         else:
-            total = 0j
-            for e in range(own, start[i + 1]):
+            for e in range(own, end):
                 total += admittances[e] * voltage[nodes[e]]
             h[i] = abs(total) if kind[i] == CURRENT else np.arctan2(total.imag, total.real)
-            by_current = sensitivity(kind[i], voltage[at], total)
-            for e in range(own, start[i + 1]):
+            by_current = sensitivity(kind[i], voltage[node], total)
+            for e in range(own, end):
                 term = by_current * admittances[e] * voltage[nodes[e]]
-                slopes[2 * e] = -term.imag
-                slopes[2 * e + 1] = term.real / state[first_magnitude + nodes[e]]
+                slopes[e, 0], slopes[e, 1] = -term.imag, term.real * inverse[nodes[e]]
     for e in range(len(nodes)):
-        columns[2 * e] = angle_index[nodes[e]]
-        columns[2 * e + 1] = first_magnitude + nodes[e]
-        if columns[2 * e] < 0:  # a reference has no angle to move
-            columns[2 * e], slopes[2 * e] = columns[2 * e + 1], 0.0
-    return h, Sparse(start + start, columns, slopes, len(state))
+        columns[e, 0], columns[e, 1] = angle_index[at(nodes[e])], first_magnitude + nodes[e]
+        if columns[e, 0] < 0:  # a reference has no angle to move
+            columns[e, 0], slopes[e, 0] = columns[e, 1], 0.0
+    size = 2 * len(nodes)
+    return h, Sparse(start + start, columns.reshape(size), slopes.reshape(size), len(state))
 
 
 @kernel

@@ -42,26 +42,28 @@ class History:
         """
         readings = np.where(model.set_aside, np.nan, readings)
         solver = LeastSquares.of(model, model.transformers, carried_setpoints(model))
-        solver = with_vague_guesses(solver)
-        usable, n = tame(model, readings), model.grid.n_states
-        unknowns = np.full((len(readings), len(solver.pattern.place)), np.nan)
-        fitted = np.full(readings.shape, np.nan)
-        given = np.where(usable, readings, np.nan), _unseen(solver, seconds_of(auxiliary.index))
-        for t, fit in enumerate(robust_fits(solver, *given)):
-            if fit:
-                unknowns[t], fitted[t] = (
-                    fit.unknowns,
-                    (fit.targets - fit.residuals)[: len(fitted[t])],
-                )
-        residuals, states = model.residuals(readings, fitted), unknowns[:, :n].copy()
-        if (moved := (np.abs(unknowns[:, n:][:, : solver.network.n_taps]) > _MOVED).any(1)).any():
-            network = Branches(model, np.ones(n, dtype=bool), model.transformers).stated
-            values = np.array([linearise(network, row)[0] for row in unknowns[moved]])
-            states[moved] = model.power_flow.solve(values[:, model.n_channels :][:, :n])
-        solved = np.isfinite(states[:, 0])
-        readings[solved] = model.measure(states[solved]) + residuals[solved]
-        wrong = np.where(solved[:, None], np.abs(residuals) > _WRONG * model.sigma, ~usable)
-        return cls(model, auxiliary, np.where(wrong, np.nan, readings), states)
+        solver, usable = with_vague_guesses(solver), tame(model, readings)
+        n, m = model.grid.n_states, model.n_channels
+        states = np.full((len(readings), n), np.nan)
+        given = (np.where(use, row, np.nan) for use, row in zip(usable, readings, strict=True))
+        moved, network = {}, Branches(model, np.ones(n, dtype=bool), model.transformers).stated
+        for t, fit in enumerate(
+            robust_fits(solver, given, _unseen(solver, seconds_of(auxiliary.index)))
+        ):
+            if fit is None:
+                readings[t, ~usable[t]] = np.nan
+                continue
+            states[t] = fit.unknowns[:n]
+            residuals = model.residuals(readings[t], (fit.targets - fit.residuals)[:m])
+            readings[t] = np.where(np.abs(residuals) > _WRONG * model.sigma, np.nan, residuals)
+            if (np.abs(fit.unknowns[n:][: network.n_taps]) > _MOVED).any():
+                moved[t] = linearise(network, fit.unknowns)[0][m : m + n]
+        solved = np.flatnonzero(np.isfinite(states[:, 0])).tolist()
+        if moved:
+            states[list(moved)] = model.power_flow.solve(np.array(list(moved.values())))
+        for t in solved:
+            readings[t] += model.measure(states[t])
+        return cls(model, auxiliary, readings, states)
 
     def __len__(self) -> int:
         return len(self.readings)

@@ -20,7 +20,8 @@ from resest_core.measurement.branches import linearise
 from resest_core.measurement.model import STILL
 
 # Round choices.
-_SPLITS = 3  # into 8 groups
+# The work grows with the cube of the number of groups: up to these many states, 8 and 4; then 2.
+_SPLITS = ((700, 3), (3000, 2), (np.inf, 1))
 _SMALLEST_GROUP = 8
 _DRIFT = 0.05  # of a meter's noise does not average out, since real noise is not white
 _LONGEST_STEP = 0.5  # in a state, or in the logarithm of an impedance
@@ -32,7 +33,7 @@ def groups_of(sample: Sample) -> Ints:
     values = (sample.fitted / sample.solver.sigma)[:, channels]
     values = values[:, ~ac.is_angle(sample.solver.model.rows.kind) | (values.shape[1] < 2)]
     labels = np.zeros(len(values), dtype=np.int64)
-    for split in range(_SPLITS):
+    for split in range(next(n for most, n in _SPLITS if sample.unknowns.shape[1] <= most)):
         if len(values) < _SMALLEST_GROUP * 2 ** (split + 1):
             break
         for label in range(2**split):

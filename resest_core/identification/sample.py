@@ -1,6 +1,6 @@
 """Robust least-squares fits of many snapshots, and the statistics of their residuals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -81,7 +81,7 @@ def with_vague_guesses(solver: LeastSquares, factor: float = 100.0) -> LeastSqua
 
 
 def robust_fits(
-    solver: LeastSquares, readings: Floats, setpoints: Floats | None = None
+    solver: LeastSquares, readings: Iterable[Floats], setpoints: Floats | None = None
 ) -> Iterator[Fit | None]:
     """One for each row of `readings`, without its bad data; None where there is none."""
     model, seen = solver.model, observability(solver.model)

@@ -15,11 +15,14 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = Path(__file__).parents[1]
 # Sums may be reordered, so that loops vectorise; NaN and infinity keep their meaning.
 _REORDER = {"reassoc", "contract", "arcp", "nsz"}
+# An index that cannot be negative, which spares the compiled loop a test and lets it vectorise.
+at: Any = np.uintp
 
 
 def kernel(function: Function) -> Function:
@@ -31,11 +34,18 @@ def leaf(function: Function) -> Function:
     return _compile(function, _nrt=False)
 
 
+def inline(function: Function) -> Function:
+    """For a few operations inside a kernel's loop, where a call would cost more than they do."""
+    return _compile(function, _nrt=False, forceinline=True)
+
+
 def _compile(function: Function, **options: bool) -> Function:
     # Numba reads the setting once, here. Other libraries' functions keep their own.
     theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
     try:
-        return numba.njit(cache=True, error_model="numpy", fastmath=_REORDER, **options)(function)
+        return numba.njit(
+            cache=True, nogil=True, error_model="numpy", fastmath=_REORDER, **options
+        )(function)
     finally:
         numba.config.CACHE_DIR = theirs
 

@@ -7,7 +7,7 @@ Forming G squares the condition number. Where that would lose too many digits, a
 short line or a nearly exact meter, the same factors come from rotating the rows of H instead.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import qdldl
@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from resest_core.array_types import Bools, Floats, Ints
-from resest_core.linalg.jit import kernel, leaf
+from resest_core.linalg.jit import at, inline, kernel, leaf
 from resest_core.linalg.sparse import Sparse, times, transposed_times
 
 # The share of its terms that a sum may cancel to: of the 16 digits, 6 and 10 are then left.
@@ -24,7 +24,10 @@ _SINGULAR = 1e-28  # rotations round a pivot by the square of 1e-16, times some 
 
 
 class Pattern(NamedTuple):
-    """Column j of L is entries start[j]:start[j + 1]. The first is the diagonal, and holds D."""
+    """Column j of L is entries start[j]:start[j + 1]. The first is the diagonal, and holds D.
+
+    The arrays are of 32 bits without a sign, which halves what the loops must read.
+    """
 
     place: Ints  # of each unknown in the order of elimination
     start: Ints
@@ -33,6 +36,7 @@ class Pattern(NamedTuple):
     row_start: Ints  # `by_row` lists the entries again, row by row, each ending on its diagonal
     by_row: Ints
     slots: Ints  # for each two entries of a row of H, in turn, where their product goes
+    repeats: Ints  # (pairs, 3): a row of H and two of its entries that have the same column
 
 
 def analyse(start: Ints, columns: Ints, width: int) -> Pattern:
@@ -42,53 +46,90 @@ def analyse(start: Ints, columns: Ints, width: int) -> Pattern:
     lower, _, order = qdldl.Solver((ones.T @ ones + sparse.eye_array(width)).tocsc()).factors()
     lower.data[:] = 1.0
     lower = (lower + sparse.eye(width)).tocsc().sorted_indices()
-    place, rows = np.argsort(order), lower.indices.astype(np.int64)
-    of_entry = np.repeat(np.arange(width), np.diff(lower.indptr))
-    partners = np.arange(len(columns)) - np.repeat(start[:-1], np.diff(start)) + 1
-    first = np.repeat(np.arange(len(columns)), partners)
-    second = first - (np.repeat(np.cumsum(partners), partners) - 1 - np.arange(len(first)))
-    a, b = place[columns[first]], place[columns[second]]
-    return Pattern(
-        place,
-        lower.indptr.astype(np.int64),
-        rows,
-        of_entry,
-        np.append(0, np.cumsum(np.bincount(rows))),
-        np.argsort(rows, kind="stable"),
-        np.searchsorted(of_entry * width + rows, np.minimum(a, b) * width + np.maximum(a, b)),
-    )
+    rows, of_entry = lower.indices, np.repeat(np.arange(width), np.diff(lower.indptr))
+    by_row = np.append(0, np.cumsum(np.bincount(rows))), np.argsort(rows, kind="stable")
+    parts: list[Any] = [np.argsort(order), lower.indptr, rows, of_entry, *by_row]
+    place, first, rows, of_entry, row_start, in_rows = (a.astype(np.uint32) for a in parts)
+    lengths = np.diff(start)
+    slots: Any = np.empty((lengths * (lengths + 1) // 2).sum(), dtype=np.uint32)
+    repeats: Any = np.array(_find_slots(place, first, rows, start, columns, slots), dtype=np.uint32)
+    return Pattern(place, first, rows, of_entry, row_start, in_rows, slots, repeats[1:])
+
+
+@kernel
+def _find_slots(
+    place: Ints, start: Ints, rows: Ints, first: Ints, unknown: Ints, slots: Ints
+) -> list[tuple[int, int, int]]:
+    """Returns the repeats, after one entry that only gives the list its type."""
+    pair, repeats = 0, [(0, 0, 0)]
+    for i in range(len(first) - 1):
+        for a in range(first[i], first[i + 1]):
+            for b in range(first[i], a + 1):
+                one, other = place[unknown[a]], place[unknown[b]]
+                low, high = np.int64(start[min(one, other)]), np.int64(start[min(one, other) + 1])
+                while high - low > 1:
+                    middle = (low + high) // 2
+                    low, high = (middle, high) if rows[middle] <= max(one, other) else (low, middle)
+                slots[pair], pair = low, pair + 1
+                if a != b and one == other:
+                    repeats.append((i, a, b))
+    return repeats
 
 
 @kernel
 def factorise(pattern: Pattern, jacobian: Sparse, weights: Floats) -> Floats:
     """L and D of Hᵀ diag(weights) H. They are NaN if it is singular."""
-    _, start, rows, columns, row_start, by_row, slots = pattern
+    place, start, rows, columns, row_start, by_row, slots, repeats = pattern
     first, unknown, slopes, width = jacobian
-    factors, work, pair = np.zeros(len(rows)), np.zeros(width), 0
+    factors, work, diagonal, pair = np.zeros(len(rows)), np.zeros(width), np.empty(width), at(0)
     for i in range(len(weights)):
-        for a in range(first[i], first[i + 1]):
+        begin = at(first[i])
+        for a in range(begin, at(first[i + 1])):
             weighted = weights[i] * slopes[a]
-            for b in range(first[i], a + 1):
-                twice = a != b and unknown[a] == unknown[b]
-                factors[np.uintp(slots[pair])] += weighted * slopes[b] * (1 + twice)
-                pair += 1
-    diagonal = np.empty(width)
+            for b in range(begin, a + at(1)):
+                factors[slots[pair]] += weighted * slopes[b]
+                pair += at(1)
+    for k in range(len(repeats)):
+        product = weights[repeats[k, 0]] * slopes[repeats[k, 1]] * slopes[repeats[k, 2]]
+        factors[start[place[unknown[repeats[k, 1]]]]] += product
     for j in range(width):
         diagonal[j] = factors[start[j]]
     for j in range(width):
-        for e in range(start[j], start[j + 1]):
+        for e in range(at(start[j]), at(start[j + 1])):
             work[rows[e]] = factors[e]
-        for r in range(row_start[j], row_start[j + 1] - 1):
-            k = columns[by_row[r]]
-            multiple = factors[by_row[r]] * factors[start[k]]
-            for e in range(np.uintp(by_row[r]), np.uintp(start[k + 1])):
-                work[np.uintp(rows[e])] -= multiple * factors[e]
+        r, last = at(row_start[j]), at(row_start[j + 1] - 1)
+        while r < last:
+            entry, k = at(by_row[r]), at(columns[by_row[r]])
+            multiple, length = factors[entry] * factors[start[k]], start[k + at(1)] - entry
+            r += at(1)
+            # A node's angle and magnitude mostly have one pattern, and go through together.
+            twin = at(by_row[r])
+            if r < last and _twins(pattern, k, at(columns[twin])):
+                second = factors[twin] * factors[start[k + at(1)]]
+                for e in range(at(length)):
+                    product = multiple * factors[entry + e] + second * factors[twin + e]
+                    work[rows[entry + e]] -= product
+                r += at(1)
+            else:
+                for e in range(entry, entry + at(length)):
+                    work[rows[e]] -= multiple * factors[e]
         if work[j] <= _LEAST_PIVOT * diagonal[j]:
             return _rotated(pattern, jacobian, weights, diagonal)
         pivot = factors[start[j]] = work[j]
-        for e in range(start[j] + 1, start[j + 1]):
+        for e in range(at(start[j] + 1), at(start[j + 1])):
             factors[e] = work[rows[e]] / pivot
     return factors
+
+
+@inline
+def _twins(pattern: Pattern, k: int, other: int) -> bool:
+    """Whether column `other` follows k, and has the same rows below it."""
+    start, one = pattern.start, at(1)
+    return (
+        other == k + one
+        and start[other] - start[k] == start[other + one] - start[other] + one
+        and pattern.rows[start[k] + one] == other
+    )
 
 
 @kernel
@@ -121,19 +162,19 @@ def _rotated(pattern: Pattern, jacobian: Sparse, weights: Floats, diagonal: Floa
 @leaf
 def _scatter(pattern: Pattern, jacobian: Sparse, row: int, work: Floats) -> int:
     """Add a row of H to `work`, in the order of elimination. Returns its first place, or -1."""
-    first = -1
+    first: Any = -1
     for k in range(jacobian.start[row], jacobian.start[row + 1]):
-        j = pattern.place[jacobian.columns[k]]
+        j = np.int64(pattern.place[jacobian.columns[k]])
         work[j] += jacobian.values[k]
         first = j if first < 0 else min(first, j)
     return first
 
 
 @leaf
-def _parent(pattern: Pattern, j: int) -> int:
+def _parent(pattern: Pattern, j: int) -> Any:
     """In the elimination tree; -1 for a root."""
     below = pattern.start[j] + 1
-    return pattern.rows[below] if below < pattern.start[j + 1] else -1
+    return np.int64(pattern.rows[below]) if below < pattern.start[j + 1] else -1
 
 
 @leaf
@@ -159,12 +200,14 @@ def solve(pattern: Pattern, factors: Floats, vector: Floats) -> Floats:
     for j in range(len(place)):
         work[place[j]] = vector[j]
     for j in range(len(place)):
-        for e in range(start[j] + 1, start[j + 1]):
-            work[np.uintp(rows[e])] -= factors[e] * work[j]
+        value = work[j]
+        if value != 0:
+            for e in range(at(start[j] + 1), at(start[j + 1])):
+                work[rows[e]] -= factors[e] * value
     for j in range(len(place) - 1, -1, -1):
         total = work[j] / factors[start[j]]
-        for e in range(start[j] + 1, start[j + 1]):
-            total -= factors[e] * work[np.uintp(rows[e])]
+        for e in range(at(start[j] + 1), at(start[j + 1])):
+            total -= factors[e] * work[rows[e]]
         work[j] = total
     for j in range(len(place)):
         solution[j] = work[place[j]]
@@ -183,22 +226,43 @@ def log_determinant(pattern: Pattern, factors: Floats) -> float:
 def _selected_inverse(pattern: Pattern, factors: Floats) -> Floats:
     """G⁻¹ on the pattern of L, by Takahashi's recurrence."""
     start, rows, width = pattern.start, pattern.rows, len(pattern.place)
-    inverse, column, work = np.empty(len(rows)), np.zeros(width), np.zeros(width)
-    for j in range(width - 1, -1, -1):
-        for e in range(start[j] + 1, start[j + 1]):
-            column[rows[e]], work[rows[e]] = factors[e], 0.0
-        for e in range(start[j] + 1, start[j + 1]):
+    inverse = np.empty(len(rows))
+    column, work = np.zeros((2, width)), np.zeros((2, width))
+    j = width - 1
+    while j >= 0:
+        # The sums run over the rows below j. If j − 1 is its twin, they serve both.
+        both = j > 0 and _twins(pattern, at(j - 1), at(j))
+        begin, end = at(start[j] + 1), at(start[j + 1])
+        back = at(start[j] - start[j - 1] - 1) if both else at(0)
+        one, two, sums, twin_sums = column[0], column[1], work[0], work[1]
+        for e in range(begin, end):
             k = rows[e]
-            total = inverse[start[k]] * factors[e]
-            for below in range(np.uintp(start[k] + 1), np.uintp(start[k + 1])):
-                work[np.uintp(rows[below])] -= inverse[below] * factors[e]
-                total += inverse[below] * column[np.uintp(rows[below])]
-            work[k] -= total
+            one[k], two[k], sums[k], twin_sums[k] = factors[e], factors[e - back], 0.0, 0.0
+        for e in range(begin, end):
+            k, a, b = at(rows[e]), factors[e], factors[e - back]
+            total, twin_total = inverse[start[k]] * a, inverse[start[k]] * b
+            for below in range(at(start[k] + 1), at(start[k + at(1)])):
+                row, value = rows[below], inverse[below]
+                sums[row] -= value * a
+                twin_sums[row] -= value * b
+                total += value * one[row]
+                twin_total += value * two[row]
+            sums[k] -= total
+            twin_sums[k] -= twin_total
         total = 1 / factors[start[j]]
-        for e in range(start[j] + 1, start[j + 1]):
-            inverse[e], column[rows[e]] = work[rows[e]], 0.0
+        for e in range(begin, end):
+            inverse[e], one[rows[e]], two[rows[e]] = sums[rows[e]], 0.0, 0.0
             total -= factors[e] * inverse[e]
         inverse[start[j]] = total
+        if both:
+            link = factors[start[j - 1] + 1]
+            across, own = -link * total, 1 / factors[start[j - 1]]
+            for e in range(begin, end):
+                inverse[e - back] = twin_sums[rows[e]] - link * inverse[e]
+                across -= factors[e - back] * inverse[e]
+                own -= factors[e - back] * inverse[e - back]
+            inverse[start[j - 1] + 1], inverse[start[j - 1]] = across, own - link * across
+        j -= 1 + both
     return inverse
 
 
@@ -210,22 +274,22 @@ def diagonal(pattern: Pattern, factors: Floats) -> Floats:
 @kernel
 def variances(pattern: Pattern, jacobian: Sparse, factors: Floats) -> tuple[Floats, Floats]:
     """The diagonals of G⁻¹ and of HG⁻¹Hᵀ."""
-    place, start, _, _, _, _, slots = pattern
+    place, start, slots = pattern.place, pattern.start, pattern.slots
     first, _, slopes, width = jacobian
     inverse, column, work = _selected_inverse(pattern, factors), np.zeros(width), np.empty(width)
     for j in range(width):
         work[j] = inverse[start[place[j]]]
-    by_row, pair = np.empty(len(first) - 1), 0
+    by_row, pair = np.empty(len(first) - 1), at(0)
     for i in range(len(by_row)):
         total, squares = 0.0, 0.0
-        for a in range(first[i], first[i + 1]):
+        for a in range(at(first[i]), at(first[i + 1])):
             across = 0.0
-            for b in range(first[i], a):
-                across += slopes[b] * inverse[np.uintp(slots[pair])]
-                pair += 1
+            for b in range(at(first[i]), a):
+                across += slopes[b] * inverse[slots[pair]]
+                pair += at(1)
             square = slopes[a] * slopes[a] * inverse[slots[pair]]
             total, squares = total + 2 * slopes[a] * across + square, squares + square
-            pair += 1
+            pair += at(1)
         if total < _LEAST_VARIANCE * squares:
             total = _row_variance(pattern, jacobian, factors, i, column)
         by_row[i] = total
@@ -234,7 +298,9 @@ def variances(pattern: Pattern, jacobian: Sparse, factors: Floats) -> tuple[Floa
 
 def whiten(pattern: Pattern, factors: Floats, vectors: Floats) -> Floats:
     """B = D^-½ L⁻¹ V for the columns V, so that VᵀG⁻¹V = BᵀB."""
-    lower = sparse.csc_array((factors, pattern.rows, pattern.start)).tocsr()
+    lower = sparse.csc_array(
+        (factors, pattern.rows.astype(np.int32), pattern.start.astype(np.int32))
+    ).tocsr()
     solved = spsolve_triangular(lower, vectors[np.argsort(pattern.place)], unit_diagonal=True)
     return solved / np.sqrt(factors[pattern.start[:-1], None])
 

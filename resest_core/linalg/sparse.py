@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, sparray
 
 from resest_core.array_types import Floats, Ints
-from resest_core.linalg.jit import kernel, leaf
+from resest_core.linalg.jit import at, kernel, leaf
 
 
 class Sparse(NamedTuple):
@@ -42,8 +42,8 @@ def times(matrix: Sparse, vector: Floats) -> Floats:
     product = np.empty(len(start) - 1)
     for i in range(len(product)):
         total = 0.0
-        for k in range(start[i], start[i + 1]):
-            total += values[k] * vector[columns[k]]
+        for k in range(at(start[i]), at(start[i + 1])):
+            total += values[k] * vector[at(columns[k])]
         product[i] = total
     return product
 
@@ -54,8 +54,9 @@ def transposed_times(matrix: Sparse, vector: Floats) -> Floats:
     start, columns, values, width = matrix
     product = np.zeros(width)
     for i in range(len(vector)):
-        for k in range(start[i], start[i + 1]):
-            product[columns[k]] += values[k] * vector[i]
+        value = vector[i]
+        for k in range(at(start[i]), at(start[i + 1])):
+            product[at(columns[k])] += values[k] * value
     return product
 
 
@@ -78,3 +79,8 @@ def from_scipy(matrix: sparray) -> Sparse:
     rows = csr_array(matrix)
     start, columns = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
     return Sparse(start, columns, rows.data, rows.shape[1])
+
+
+def spans(first: Ints, lengths: Ints) -> Ints:
+    """The ranges first[i]:first[i] + lengths[i], one after another."""
+    return np.repeat(first - lengths.cumsum() + lengths, lengths) + np.arange(lengths.sum())

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from resest_core.array_types import Bools, Complexes, Floats, Ints
 from resest_core.grid import ac
-from resest_core.linalg.jit import kernel, leaf
+from resest_core.linalg.jit import at, inline, kernel
 from resest_core.linalg.sparse import Sparse
 from resest_core.measurement.model import MeasurementModel
 
@@ -41,14 +41,20 @@ def linearise(network: Network, state: Floats) -> tuple[Floats, Sparse]:
         return ac.linearise(rows, state)
     n, m, admittances = len(state) - n_extra, len(rows.kind), rows.admittances.copy()
     by_ratio, size = np.empty(len(tap)), 2 * len(rows.nodes) + len(tap) + n_extra
+    voltage, done = np.empty(2 * n_extra, dtype=np.complex128), np.zeros(n_extra, dtype=np.bool_)
     for i in range(m):
         size += clock[i] >= 0
         for k in range(start[i], start[i + 1]):
-            inverse = 1 / (1 + state[n + tap[k]])
+            inverse, side = 1 / (1 + state[n + tap[k]]), 2 * tap[k] + high[k]
             admittances[rows.start[i]] += high[k] * own[k] * (inverse * inverse - 1)
             admittances[entry[k]] += mutual[k] * (inverse - 1)
-            near = _voltage(rows, state, n, rows.nodes[rows.start[i]])
-            far = _voltage(rows, state, n, rows.nodes[entry[k]])
+            if not done[tap[k]]:
+                voltage[side] = _voltage(rows, state, n, rows.nodes[rows.start[i]])
+                voltage[side ^ 1], done[tap[k]] = (
+                    _voltage(rows, state, n, rows.nodes[entry[k]]),
+                    True,
+                )
+            near, far = voltage[side], voltage[side ^ 1]
             current = admittances[rows.start[i]] * near + admittances[entry[k]] * far
             change = 2 * high[k] * own[k] * inverse * near + mutual[k] * far
             by_current = ac.sensitivity(rows.kind[i], near, current)
@@ -57,24 +63,29 @@ def linearise(network: Network, state: Floats) -> tuple[Floats, Sparse]:
         rows.kind, rows.start, rows.nodes, admittances, rows.angle_index, rows.fixed_angle
     )
     h, (first, columns, slopes, _) = ac.linearise(tapped, state[:n])
-    values, ends, at = np.empty(m + n_extra), np.zeros(m + n_extra + 1, np.int64), 0
+    values, ends, one, put = (
+        np.empty(m + n_extra),
+        np.zeros(m + n_extra + 1, np.int64),
+        at(1),
+        at(0),
+    )
     all_columns, all_slopes = np.empty(size, np.int64), np.empty(size)
     for i in range(m + n_extra):
         values[i], extra = 0.0, i - m
         if i < m:
             values[i], extra = h[i], clock[i]
-            for k in range(first[i], first[i + 1]):
-                all_columns[at], all_slopes[at], at = columns[k], slopes[k], at + 1
-            for k in range(start[i], start[i + 1]):
-                all_columns[at], all_slopes[at], at = n + tap[k], by_ratio[k], at + 1
+            for e in range(at(first[i]), at(first[i + 1])):
+                all_columns[put], all_slopes[put], put = columns[e], slopes[e], put + one
+            for e in range(at(start[i]), at(start[i + 1])):
+                all_columns[put], all_slopes[put], put = n + tap[e], by_ratio[e], put + one
         if extra >= 0:
             values[i] += state[n + extra]
-            all_columns[at], all_slopes[at], at = n + extra, 1.0, at + 1
-        ends[i + 1] = at
+            all_columns[put], all_slopes[put], put = n + extra, 1.0, put + one
+        ends[i + 1] = put
     return values, Sparse(ends, all_columns, all_slopes, len(state))
 
 
-@leaf
+@inline
 def _voltage(rows: ac.Rows, state: Floats, n: int, node: int) -> complex:
     index = rows.angle_index[node]
     angle = rows.fixed_angle[node] if index < 0 else state[index]

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from resest_core.array_types import Floats
+from resest_core.array_types import Bools, Floats
 from resest_core.grid import ac
 from resest_core.linalg import ldl
 from resest_core.linalg.jit import kernel
-from resest_core.linalg.sparse import Sparse, longest, times, transposed_times
+from resest_core.linalg.sparse import Sparse, dot, longest, times, transposed_times
 from resest_core.measurement.branches import Network, linearise
 
 # Round choices, as are the limit on iterations and the rule for refactorising below.
@@ -32,8 +32,8 @@ def gauss_newton(
     weights: Floats,
     start: Floats,
     tolerance: float,
-) -> tuple[Floats, Floats, bool]:
-    """Minimise Σ w (y − h(x))². Returns x, the residuals and whether it converged."""
+) -> tuple[Floats, Floats, Sparse, bool]:
+    """Minimise Σ w (y − h(x))². Returns x, the residuals, H and whether it converged."""
     state, size, share = start.copy(), np.inf, 1.0
     factors: Floats = np.empty(0)
     step: Floats = np.empty(0)
@@ -52,11 +52,12 @@ def gauss_newton(
         if np.isnan(size):
             break
         if size * share < tolerance:
-            return state + share * step, residuals - share * times(jacobian, step), True
+            return state + share * step, residuals - share * times(jacobian, step), jacobian, True
         if kinked and iteration > 3 and 0.5 * before < size < 1e-3:
             share /= 2  # |I| has a corner at zero, around which full steps circle for ever
         state += step * min(share, _LONGEST_STEP / size)
-    return state, residuals_at(network, readings, state)[0], False
+    residuals, jacobian = residuals_at(network, readings, state)
+    return state, residuals, jacobian, False
 
 
 @kernel
@@ -68,6 +69,37 @@ def normalised(residuals: Floats, weights: Floats, variances: Floats) -> Floats:
         if left > _CRITICAL:
             scores[i] = abs(residuals[i]) * np.sqrt(weights[i] / left)
     return scores
+
+
+@kernel
+def fit_each(
+    network: Network,
+    pattern: ldl.Pattern,
+    readings: Floats,
+    weights: Floats,
+    start: Floats,
+    tolerance: float,
+) -> tuple[Floats, Floats, Floats, Bools]:
+    """For each row: x, the normalised residuals, the sum of squares and whether it converged."""
+    states, scores = np.empty((len(readings), len(start))), np.empty(readings.shape)
+    squares, converged = np.empty(len(readings)), np.empty(len(readings), dtype=np.bool_)
+    targets = np.zeros(len(weights))
+    for t in range(len(readings)):
+        for i in range(readings.shape[1]):
+            targets[i] = readings[t, i] if weights[i] else 0.0
+        state, residuals, jacobian, converged[t] = gauss_newton(
+            network, pattern, targets, weights, start, tolerance
+        )
+        variances = ldl.variances(pattern, jacobian, ldl.factorise(pattern, jacobian, weights))[1]
+        own, squares[t] = (
+            normalised(residuals, weights, variances),
+            dot(weights * residuals, residuals),
+        )
+        for j in range(len(state)):
+            states[t, j] = state[j]
+        for i in range(readings.shape[1]):
+            scores[t, i] = own[i] if weights[i] else np.nan
+    return states, scores, squares, converged
 
 
 @kernel

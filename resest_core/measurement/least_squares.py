@@ -10,10 +10,11 @@ from resest_core.linalg import ldl
 from resest_core.linalg.sparse import Sparse
 from resest_core.linalg.statistics import chi_square
 from resest_core.measurement.branches import Branches, Network, linearise
-from resest_core.measurement.gauss_newton import gauss_newton, normalised, remove_worst
+from resest_core.measurement.gauss_newton import fit_each, gauss_newton, normalised, remove_worst
 from resest_core.measurement.model import MeasurementModel
 
 _REMOVAL_THRESHOLD = 3.0  # Abur and Expósito's customary value
+_TOLERANCE = 1e-8  # of the last step, in per unit or radians
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,7 @@ class LeastSquares:
         self,
         readings: Floats,
         start: Floats,
-        tolerance: float = 1e-8,
+        tolerance: float = _TOLERANCE,
         setpoints: Floats | None = None,
     ) -> Fit:
         """From (channels,) readings, NaN where silent, and the `setpoints` that are carried."""
@@ -86,16 +87,28 @@ class LeastSquares:
             np.where(present, targets, 0.0), present / self.sigma**2, start, tolerance
         )
 
+    def fit_many(
+        self, readings: Floats, start: Floats, false_alarm_rate: float
+    ) -> tuple[Floats, Floats, Bools, Bools]:
+        """For rows in which the same channels are silent: the unknowns, the channels' normalised
+        residuals, and whether each fit `passes` and has converged. No set-point is carried."""
+        present = np.append(np.isfinite(readings[0]), np.ones(self.network.n_extra, dtype=bool))
+        weights = present / self.sigma**2
+        unknowns, scores, squares, converged = fit_each(
+            self.network, self.pattern, readings, weights, start, _TOLERANCE
+        )
+        passed = converged & (squares <= _limit(weights, len(start), false_alarm_rate))
+        return unknowns, scores, passed, converged
+
     def refit(self, targets: Floats, weights: Floats, start: Floats, tolerance: float) -> Fit:
-        unknowns, residuals, converged = gauss_newton(
+        unknowns, residuals, _, converged = gauss_newton(
             self.network, self.pattern, targets, weights, start, tolerance
         )
         return Fit(unknowns, targets, residuals, weights, converged)
 
     def passes(self, fit: Fit, false_alarm_rate: float) -> bool:
         """The χ² test of the weighted sum of squares. A carried set-point may be far off."""
-        degrees = np.count_nonzero(fit.weights) - len(fit.unknowns)
-        limit = chi_square(1 - false_alarm_rate, degrees) if degrees > 0 else np.inf
+        limit = _limit(fit.weights, len(fit.unknowns), false_alarm_rate)
         squares = fit.weights * fit.residuals**2
         return fit.converged and bool(squares.sum() - squares[self.pseudo].sum() <= limit)
 
@@ -110,7 +123,7 @@ class LeastSquares:
         return normalised(fit.residuals, fit.weights, np.nan_to_num(self.variances(fit)))
 
     def without_bad_data(
-        self, fit: Fit, suspect: Bools, start: Floats, rate: float, tolerance: float = 1e-8
+        self, fit: Fit, suspect: Bools, start: Floats, rate: float, tolerance: float = _TOLERANCE
     ) -> Fit:
         """Remove the largest normalised residual in turn, until the χ² test passes.
 
@@ -126,3 +139,8 @@ class LeastSquares:
                 break
             fit = self.refit(fit.targets, weights, point, tolerance)
         return fit
+
+
+def _limit(weights: Floats, n_unknowns: int, false_alarm_rate: float) -> float:
+    degrees = int(np.count_nonzero(weights)) - n_unknowns
+    return chi_square(1 - false_alarm_rate, degrees) if degrees > 0 else np.inf

@@ -15,7 +15,9 @@ from resest_core.estimators.bayes.fitting.problem import Problem
 from resest_core.estimators.bayes.fitting.propagation import Posterior
 
 # Shares of the false-alarm rate; `alarm_tests` has the others.
-_SUM, _WORST = 0.1, 0.1
+SUM, WORST = 0.1, 0.1
+SUM_FAILS = "the meters disagree with each other (χ² test)"
+WORST_FAILS = "a meter disagrees with the others (largest normalised residual)"
 # These were chosen on the twin's days of 2017 and June 2018.
 _EVENT_LOG_ODDS = -2.0  # events are rarer than the shares that a fit needs in order to find one
 _SAME, _SAME_EVIDENCE = 1.5, 3.0  # fits this close, in standard deviations, found one mode
@@ -121,11 +123,11 @@ def _disagreement(problem: Problem, fit: Posterior, rate: float) -> str:
         return "the readings fit no state of the grid"
     weights, residuals = fit.precision[problem.channels], fit.residuals[problem.channels]
     degrees = np.count_nonzero(weights) - weights @ fit.leverage[problem.channels]
-    if chdtrc(max(degrees, 1), weights @ residuals**2) < _SUM * rate:
-        return "the meters disagree with each other (χ² test)"
+    if chdtrc(max(degrees, 1), weights @ residuals**2) < SUM * rate:
+        return SUM_FAILS
     misses, spreads = fit.misses, fit.spreads
     real = problem.mixtures.group == METER
     squares = (misses**2 / (spreads + problem.mixtures.variances[:, 0]))[real]
-    if chdtrc(1, squares.max(initial=0)) * len(squares) < _WORST * rate and real.any():
-        return "a meter disagrees with the others (largest normalised residual)"
+    if chdtrc(1, squares.max(initial=0)) * len(squares) < WORST * rate and real.any():
+        return WORST_FAILS
     return ""

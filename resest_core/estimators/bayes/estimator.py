@@ -1,8 +1,13 @@
 """The posterior state, when any meter may be false and the grid may have changed."""
 
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache, partial
+from itertools import groupby
+from typing import Any
+
 import numpy as np
 
-from resest_core.array_types import Floats
+from resest_core.array_types import Floats, Ints
 from resest_core.estimators.base import (
     Estimator,
     EstimatorOptions,
@@ -11,16 +16,20 @@ from resest_core.estimators.base import (
     Status,
 )
 from resest_core.estimators.bayes import alarm_tests, events, hypotheses, transfers
-from resest_core.estimators.bayes.accounts import Account
+from resest_core.estimators.bayes.accounts import SUM_FAILS, WORST_FAILS, Account
 from resest_core.estimators.bayes.events import Happening
 from resest_core.estimators.bayes.fitting.problem import Problem
 from resest_core.estimators.bayes.fitting.structure import Structure
 from resest_core.estimators.bayes.hypotheses import Hypothesis
+from resest_core.estimators.bayes.ordinary import series
+from resest_core.estimators.bayes.ordinary.reference import Reference, reference_of, writable
 from resest_core.measurement.model import MeasurementModel
+from resest_core.priors.alarm_statistics import MEMORY_INTERVALS
+from resest_core.priors.prediction import PriorCovariance, PriorPrediction
 
 _LEARNT_NOTHING = 0.7  # of the prior's variance, left in the median state; a round choice
 _NEAR = 0.02  # twice the error that counts as a failure
-_MATERIAL, _CLEAR = 0.005, 4.0  # half of a failure's error; a silent failure's deviations
+_CAUSES = "", SUM_FAILS, WORST_FAILS  # by the short way's verdict
 
 
 class Bayes(Estimator):
@@ -29,7 +38,8 @@ class Bayes(Estimator):
     Each meter's error is a mixture of classes k, from honest to grossly false. So is the error of
     each of the prior's set-points, whose wide classes are events (`fitting`). The hypotheses differ
     in the topology and in whether the meters are false together, and are weighed by their evidence
-    (`hypotheses`). A meter's score is its probability of being false.
+    (`hypotheses`). A meter's score is its probability of being false. Most snapshots need only one
+    fit, and take a short way (`ordinary`).
 
     Only `alarm_tests` remembers earlier intervals, so no run of false readings can drag the
     estimate.
@@ -41,6 +51,54 @@ class Bayes(Estimator):
     def __init__(self, model: MeasurementModel, options: EstimatorOptions | None = None) -> None:
         super().__init__(model, options)
         self._structure = Structure(model)
+        rate = self.options.false_alarm_rate
+        self._reference = lru_cache(maxsize=4)(partial(_reference, self._structure, rate))
+
+    def short_way(
+        self, readings: Floats, predictions: Sequence[Any], seconds: Ints
+    ) -> Iterable[SnapshotEstimate | None]:
+        first = 0
+        for covariance, alike in groupby(predictions, lambda one: one and one.errors):
+            rows = slice(first, first := first + len(own := list(alike)))
+            if covariance is None:
+                yield from [None] * len(own)
+                continue
+            reference = self._reference(covariance, np.isfinite(readings[0]).tobytes())
+            yield from self._ordinary(writable(reference), readings[rows], own, seconds[rows])
+
+    def _ordinary(
+        self,
+        reference: Reference,
+        readings: Floats,
+        predictions: Sequence[PriorPrediction],
+        seconds: Ints,
+    ) -> Iterator[SnapshotEstimate | None]:
+        predicted = (
+            [getattr(one, name) for one in predictions] for name in series.Given._fields[2:]
+        )
+        given = series.Given(seconds, readings, *map(np.array, predicted))
+        states, deviations = np.empty((2, *given.state.shape))
+        found = series.Found(states, deviations, np.empty(readings.shape), 0 * seconds)
+        residuals = np.empty((MEMORY_INTERVALS + 1, len(reference.mixtures.group)))
+        recent = series.Recent(np.zeros(len(residuals), np.int64), residuals, np.zeros(1, np.int64))
+        first = 0
+        while first < len(seconds):
+            recent.size[0] = len(self._memory)
+            for k, (when, residual) in enumerate(self._memory):
+                recent.seconds[k], residuals[k] = when, residual
+            stop = series.run(reference, given, first, recent, found)
+            kept = residuals[: recent.size[0]].copy()
+            self._memory = tuple(zip(recent.seconds.tolist(), kept, strict=False))
+            rows = slice(first, stop)
+            causes = [_CAUSES[verdict] for verdict in found.verdict[rows].tolist()]
+            columns = states[rows], found.score[rows], found.score[rows] > 0.5, deviations[rows]
+            for state, score, flagged, deviation, cause in zip(*columns, causes, strict=True):
+                yield SnapshotEstimate(
+                    state, Status.OK, score, flagged, bool(cause), deviation, cause=cause
+                )
+            if stop < len(seconds):
+                yield None
+            first = stop + 1
 
     @np.errstate(all="ignore")  # a fit that fails has NaN evidence, and is dropped
     def solve(self, snapshot: Snapshot) -> SnapshotEstimate:
@@ -117,6 +175,12 @@ class Bayes(Estimator):
         return causes
 
 
+def _reference(
+    structure: Structure, rate: float, covariance: PriorCovariance, present: bytes
+) -> Reference:
+    return reference_of(structure, covariance, np.frombuffer(present, dtype=bool), rate)
+
+
 def _happenings(one: Hypothesis) -> list[Happening]:
     return events.happenings(one.problem, one.fit, dict.fromkeys(one.outages, 1.0), one.p_event)
 
@@ -130,5 +194,5 @@ def _overruled(best: Hypothesis, state: Floats) -> bool:
     if best.account.disagreement:
         return False
     plain, n = best.account.least_squares, len(state)
-    limit = np.maximum(_MATERIAL, _CLEAR * np.sqrt(plain.variance[:n]))
+    limit = np.maximum(alarm_tests.MATERIAL, alarm_tests.CLEAR * np.sqrt(plain.variance[:n]))
     return bool((np.abs(plain.unknowns[:n] - state) > limit).any())

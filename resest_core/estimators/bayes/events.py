@@ -8,6 +8,7 @@ from resest_core.array_types import Bools, Floats, Ints
 from resest_core.estimators.base import Event
 from resest_core.estimators.bayes.fitting.problem import Problem
 from resest_core.estimators.bayes.fitting.propagation import ABSENT, Posterior
+from resest_core.estimators.bayes.fitting.structure import Structure
 from resest_core.grid.grid import Grid
 from resest_core.linalg.sparse import times
 
@@ -44,12 +45,16 @@ def common_jump(problem: Problem, fit: Posterior) -> Floats:
     return np.append(classes[:-1, 2:].sum(axis=1), classes[-1, 1])
 
 
+def unusual_squares(structure: Structure) -> Floats:
+    """For each set-point, the squared z-score from which it has an event."""
+    return np.where(structure.power, _UNUSUAL, _UNUSUAL_VOLTAGE) ** 2 + structure.multiplicity
+
+
 def probabilities(problem: Problem, fit: Posterior) -> Floats:
     """That each set-point moved by more than the prior errs: by itself, or with a factor."""
     rows, variances = problem.setpoints, problem.mixtures.variances[problem.setpoints, 0]
     misses, spreads = fit.misses[rows], fit.spreads[rows]
-    limit = np.where(problem.structure.power, _UNUSUAL, _UNUSUAL_VOLTAGE)
-    unusual = misses**2 > limit**2 * (spreads + variances)
+    unusual = misses**2 > unusual_squares(problem.structure) * (spreads + variances)
     own = np.where(unusual, 1 - fit.classes[rows, 0], problem.p_jump(fit))
     if (common := common_jump(problem, fit).max()) > _NO_WEATHER:
         carried = deviations(problem, fit) ** 2 > _CARRIED**2 * (variances + fit.leverage[rows])

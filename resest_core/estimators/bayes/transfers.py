@@ -9,6 +9,7 @@ from resest_core.estimators.bayes.events import bus_at
 from resest_core.estimators.bayes.fitting.errors import SETPOINT
 from resest_core.estimators.bayes.fitting.problem import Problem
 from resest_core.estimators.bayes.fitting.propagation import Posterior
+from resest_core.estimators.bayes.fitting.structure import Structure
 
 # These were chosen on the twin's days of 2017 and June 2018, between finding load shifts and
 # believing lost loads. An attacker who wants to go unseen moves little.
@@ -22,6 +23,10 @@ def describe(problem: Problem, setpoints: tuple[int, ...], sudden: bool = False)
     buses = " and ".join(f"bus {bus}" for bus in sorted(bus_at(problem, j) for j in setpoints))
     what = "moved between" if len(setpoints) > 1 else "changed at"
     return f"load seems to have {what} {buses}" + " within half an hour" * sudden
+
+
+def unusual_square(structure: Structure) -> float:
+    return _UNUSUAL**2 + structure.multiplicity
 
 
 def likeliest(problem: Problem, fit: Posterior) -> tuple[float, tuple[int, int]]:
@@ -38,7 +43,7 @@ def likeliest(problem: Problem, fit: Posterior) -> tuple[float, tuple[int, int]]
     shares, structure = fit.shares[SETPOINT], problem.structure
     size = structure.load[structure.loads]
     for a in np.argsort(-unusual)[: _SOURCES * (len(loads) > 1)].tolist():
-        if unusual[a] < _UNUSUAL**2:
+        if unusual[a] < unusual_square(structure):
             break
         push = np.zeros(len(fit.precision))
         push[loads[a]] = 1 / fit.precision[loads[a]]

@@ -16,8 +16,8 @@ import numpy as np
 
 from resest_core.array_types import Bools, Floats, Ints
 from resest_core.linalg import ldl
-from resest_core.linalg.jit import kernel
-from resest_core.linalg.sparse import Sparse
+from resest_core.linalg.jit import at, kernel
+from resest_core.linalg.sparse import Sparse, spans
 from resest_core.measurement.branches import Network, linearise
 
 TRUE, SHOWN, DIFFERENCE = 0, 1, 2
@@ -54,22 +54,27 @@ def evaluate(equations: Equations, unknowns: Floats) -> tuple[Floats, Sparse]:
         other, bent = linearise(shown, state)
     values, slopes = np.zeros(len(source)), np.empty(len(columns))
     for i in range(len(source)):
-        r, at = source[i], start[i]
+        r, put, total = source[i], at(start[i]), 0.0
         if r >= 0:
-            first, length = jacobian.start[r], jacobian.start[r + 1] - jacobian.start[r]
-            own, moved = 1.0 * (view[i] != DIFFERENCE), (view[i] != TRUE) / epsilon
-            values[i] = own * h[r] + moved * (other[r] - h[r])
-            for k in range(first, first + length):
-                slope = jacobian.values[k]
-                slopes[at] = own * slope + moved * (bent.values[k] - slope)
-                if view[i] != TRUE:
-                    slopes[at + length] = bent.values[k]
-                at += 1
-            at += length * (view[i] != TRUE)
-        for k in range(linear.start[i], linear.start[i + 1]):
-            values[i] += linear.values[k] * unknowns[linear.columns[k]]
-            slopes[at] = linear.values[k]
-            at += 1
+            first = at(jacobian.start[r])
+            length = at(jacobian.start[r + 1]) - first
+            if view[i] == TRUE:
+                total = h[r]
+                for k in range(length):
+                    slopes[put + k] = jacobian.values[first + k]
+            else:
+                own = 1.0 * (view[i] != DIFFERENCE)
+                total = own * h[r] + (other[r] - h[r]) / epsilon
+                for k in range(length):
+                    slope, moved = jacobian.values[first + k], bent.values[first + k]
+                    slopes[put + k] = own * slope + (moved - slope) / epsilon
+                    slopes[put + length + k] = moved
+                put += length
+            put += length
+        for k in range(at(linear.start[i]), at(linear.start[i + 1])):
+            total += linear.values[k] * unknowns[at(linear.columns[k])]
+            slopes[put], put = linear.values[k], put + at(1)
+        values[i] = total
     return values, Sparse(start, columns, slopes, len(unknowns))
 
 
@@ -90,12 +95,15 @@ class Layout:
         linear: Sparse,
         first_shift: int,
     ) -> Self:
-        jacobian, parts = linearise(rows, state)[1], []
-        for i, r in enumerate(source.tolist()):
-            own = jacobian.columns[jacobian.start[r] : jacobian.start[r + 1] if r >= 0 else 0]
-            extra = linear.columns[linear.start[i] : linear.start[i + 1]]
-            parts.append(np.hstack([own, *[own + first_shift] * bool(view[i] != TRUE), extra]))
-        start, columns = np.cumsum([0, *map(len, parts)]), np.hstack(parts)
+        jacobian = linearise(rows, state)[1]
+        lengths = np.where(source >= 0, np.diff(jacobian.start)[source], 0)
+        again, extra = lengths * (view != TRUE), np.diff(linear.start)
+        start = np.append(0, (lengths + again + extra).cumsum())
+        columns, first = np.empty(start[-1], dtype=np.int64), jacobian.start[source]
+        columns[spans(start[:-1], lengths)] = jacobian.columns[spans(first, lengths)]
+        shifted = jacobian.columns[spans(first, again)] + first_shift
+        columns[spans(start[:-1] + lengths, again)] = shifted
+        columns[spans(start[1:] - extra, extra)] = linear.columns
         return cls(
             Equations(
                 rows, rows, 1.0, source, view, linear, len(state), first_shift, start, columns

@@ -15,12 +15,15 @@ The sizes are round choices from what such equipment does. They and the concentr
 checked on the twin's days of 2017 and June 2018, with and without events.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from resest_core.array_types import Floats
+from resest_core.array_types import Bools, Floats
 from resest_core.estimators.base import Snapshot
-from resest_core.estimators.bayes.fitting.propagation import ABSENT, Mixtures
+from resest_core.estimators.bayes.fitting.propagation import ABSENT, CLASSES, Mixtures
 from resest_core.estimators.bayes.fitting.structure import Structure
+from resest_core.linalg.jit import kernel
 
 EXACT, METER, SETPOINT, ORDINARY, FACTOR, LEVEL, SHIFT, TAP = range(8)
 # Dirichlet priors. A small sum leaves the shares to the snapshot, and a large one holds them.
@@ -55,30 +58,62 @@ def _shares(*meters: float) -> Floats:
 SHARES, BELIEVING, SUSPICIOUS = _shares(), _shares(97, 1, 1, 1), _shares(2, 1, 1, 1)
 
 
+class Sizes(NamedTuple):
+    """Of a `Structure`, what compiled code needs."""
+
+    sigma: Floats
+    connected: Floats
+    power: Bools
+
+
+def sizes_of(structure: Structure) -> Sizes:
+    return Sizes(structure.model.sigma, structure.size, structure.power)
+
+
 def mixtures(structure: Structure, snapshot: Snapshot) -> Mixtures:
     """Trusted meters are fallible here, so that the others can be seen to contradict them."""
-    model, prediction, present = structure.model, snapshot.prediction, snapshot.present
-    readings, factors = prediction.mean.copy(), prediction.errors.factors
-    readings[present] = snapshot.readings
-    size = np.hypot(prediction.mean, prediction.deviation)
-    meters = np.maximum(size[:, None] * _OF_READING, model.sigma[:, None] * _SIGMAS)
-    meters[:, -1] = np.maximum(meters[:, -1], np.abs(readings - prediction.mean))  # no bound
-
-    own, setpoints = np.sqrt(prediction.spread * factors.own), prediction.setpoints
-    jump = np.maximum(np.abs(setpoints), structure.size)
-    jump = np.maximum(np.where(structure.power[: len(own)], jump, _VOLTAGE_JUMP), _LEAST_JUMP * own)
-    clocks = structure.n_extra - structure.n_taps
-    counts = [len(own), structure.n_taps, clocks, factors.loadings.shape[1], 1]
+    model, prediction = structure.model, snapshot.prediction
+    factors, clocks = prediction.errors.factors, structure.n_extra - structure.n_taps
+    counts = [len(factors.own), structure.n_taps, clocks, factors.loadings.shape[1], 1]
+    groups = np.where(snapshot.present, np.where(model.virtual, EXACT, METER), ABSENT)
+    groups = np.append(groups, np.array([SETPOINT, TAP, EXACT, FACTOR, LEVEL]).repeat(counts))
     deviations = [
-        meters,
-        np.array([own, _WIDE * own, jump, _HUGE * jump]).T,
-        np.hypot(structure.extra_sigma[:, None], _TAP),
-        np.array([_FACTOR, _LEVEL]).repeat(counts[3:], axis=0),
+        np.empty((model.n_channels + counts[0], CLASSES)),
+        np.hypot(structure.extra_sigma[:, None], _TAP) ** 2,
+        np.array([_FACTOR, _LEVEL]).repeat(counts[3:], axis=0) ** 2,
     ]
-    groups = np.where(present, np.where(model.virtual, EXACT, METER), ABSENT)
-    return Mixtures(
-        np.concatenate([readings, setpoints, np.zeros(sum(counts[1:]))]),
-        np.concatenate(deviations) ** 2,
-        np.concatenate([groups, np.array([SETPOINT, TAP, EXACT, FACTOR, LEVEL]).repeat(counts)]),
-        _CONCENTRATION,
+    found = Mixtures(np.zeros(len(groups)), np.concatenate(deviations), groups, _CONCENTRATION)
+    expected = prediction.mean, prediction.deviation, prediction.setpoints
+    fill(
+        sizes_of(structure),
+        snapshot.all_readings,
+        *expected,
+        prediction.spread * factors.own,
+        found,
     )
+    return found
+
+
+@kernel
+def fill(
+    sizes: Sizes,
+    readings: Floats,
+    mean: Floats,
+    deviation: Floats,
+    setpoints: Floats,
+    own: Floats,
+    found: Mixtures,
+) -> None:
+    """The targets and variances of the channels, and of the set-points, whose prior has `own`."""
+    targets, variances, m = found.targets, found.variances, len(readings)
+    for i in range(m):
+        targets[i] = readings[i] if np.isfinite(readings[i]) else mean[i]
+        size, noise = mean[i] ** 2 + deviation[i] ** 2, sizes.sigma[i] ** 2
+        for k in range(CLASSES):
+            variances[i, k] = max(size * _OF_READING[k] ** 2, noise * _SIGMAS[k] ** 2)
+        variances[i, -1] = max(variances[i, -1], (targets[i] - mean[i]) ** 2)  # no bound
+    for j in range(len(setpoints)):
+        jump = max(abs(setpoints[j]), sizes.connected[j]) if sizes.power[j] else _VOLTAGE_JUMP
+        jump, i = max(jump**2, _LEAST_JUMP**2 * own[j]), m + j
+        targets[i], variances[i, 0], variances[i, 1] = setpoints[j], own[j], _WIDE**2 * own[j]
+        variances[i, 2], variances[i, 3] = jump, _HUGE**2 * jump

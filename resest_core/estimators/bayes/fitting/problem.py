@@ -11,7 +11,13 @@ from resest_core.estimators.base import Snapshot
 from resest_core.estimators.bayes.fitting import errors
 from resest_core.estimators.bayes.fitting.equations import Equations
 from resest_core.estimators.bayes.fitting.errors import EXACT, METER, ORDINARY, TAP
-from resest_core.estimators.bayes.fitting.propagation import ABSENT, Mixtures, Posterior, propagate
+from resest_core.estimators.bayes.fitting.propagation import (
+    ABSENT,
+    SETTLED,
+    Mixtures,
+    Posterior,
+    propagate,
+)
 from resest_core.estimators.bayes.fitting.structure import Structure
 from resest_core.linalg import ldl
 
@@ -106,12 +112,17 @@ class Problem:
             shares,
             iterations,
             bool(frozen),
+            SETTLED,
         )
 
     def refit(self, fit: Posterior) -> Posterior:
         return self.fit(fit.unknowns, fit.precision, fit.shift, fit.shares)
 
     def least_squares(self, moved: Bools | bool = False) -> Posterior:
+        weights = self.least_squares_weights(moved)
+        return self.fit(self.start, weights, shares=errors.BELIEVING, frozen=10)
+
+    def least_squares_weights(self, moved: Bools | bool = False) -> Floats:
         """Every meter honest, and the prior so wide that it only carries what no meter sees.
 
         Of the taps, those that have `moved` are estimated.
@@ -119,7 +130,7 @@ class Problem:
         precision = self.narrow.copy()
         free = self.setpoints.start + np.flatnonzero(~self.structure.tap | moved)
         precision[free] = 1 / self.mixtures.variances[free, -1]
-        return self.fit(self.start, precision, shares=errors.BELIEVING, frozen=10)
+        return precision
 
     def from_prior(self) -> Posterior:
         """No meter is believed until the prior and the others bear it out."""

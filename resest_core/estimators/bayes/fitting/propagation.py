@@ -16,13 +16,14 @@ from resest_core.array_types import Floats, Ints
 from resest_core.estimators.bayes.fitting.equations import Equations, evaluate
 from resest_core.grid import ac
 from resest_core.linalg import ldl
-from resest_core.linalg.jit import kernel, leaf
+from resest_core.linalg.jit import inline, kernel
 from resest_core.linalg.sparse import Sparse, dot, longest, times, transposed_times
 
 ABSENT = -1  # the group of an equation that says nothing, such as a silent meter's
+CLASSES = 4
 # These were chosen on the twin's days of 2017 and June 2018.
 _DAMPING = 0.6  # the share of a site's change that is taken; more makes neighbours oscillate
-_SETTLED = 0.1  # the change of a site, in standard deviations, at which to stop
+SETTLED = 0.1  # the change of a site, in standard deviations, at which to stop
 _UNSETTLED = 1.0  # above this change, the sites' own evidence can be far too high
 _RESTLESS = 12  # iterations, after which a site that still moves matches only the mean
 _LINEAR = 0.05  # per unit or radians: after a longer step, the cavities mean nothing
@@ -56,22 +57,44 @@ class Posterior(NamedTuple):
     evidence: float  # its logarithm; NaN if the arithmetic failed
 
 
-@leaf
+@inline
 def log_density(
     miss: float, spread: float, variances: Floats, shares: Floats, out: Floats
 ) -> float:
     """log Σₖ πₖ N(miss; spread + vₖ), less ½ log 2π. Leaves the classes' probabilities in `out`."""
+    total, least = weigh_classes(miss, spread, variances, shares, out)
+    return np.log(total) - least
+
+
+@inline
+def weigh_classes(
+    miss: float, spread: float, variances: Floats, shares: Floats, out: Floats
+) -> tuple[float, float]:
+    """The same without the logarithm: the density is the first result over e^(the second)."""
     least, total = np.inf, 0.0
-    for k in range(len(shares)):
+    for k in range(CLASSES):
         out[k] = 0.5 * miss * miss / (spread + variances[k]) if shares[k] > 0 else np.inf
         least = min(least, out[k])
-    for k in range(len(shares)):
+    for k in range(CLASSES):
         excess = out[k] - least
-        out[k] = shares[k] * np.exp(-excess) / np.sqrt(spread + variances[k]) if excess < 60 else 0
+        out[k] = shares[k] * _decay(excess) / np.sqrt(spread + variances[k]) if excess < 60 else 0
         total += out[k]
-    for k in range(len(shares)):
+    for k in range(CLASSES):
         out[k] /= total
-    return np.log(total) - least
+    return total, least
+
+
+@inline
+def _decay(x: float) -> float:
+    """e^-x. The wide classes mostly have a small x, where the series is exact to 1e-8."""
+    return 1 - x * (1 - x * (0.5 - x * (1 / 6 - x / 24))) if x < 0.06 else np.exp(-x)
+
+
+@inline
+def cavity(residual: float, leverage: float, precision: float, shift: float) -> tuple[float, float]:
+    """The mean and the variance of an equation's error, without its own site."""
+    left = max(1 - precision * leverage, _CRITICAL)
+    return (residual - shift * leverage) / left, max(leverage, 1e-30) / left
 
 
 @kernel
@@ -85,6 +108,7 @@ def propagate(
     shares: Floats,
     iterations: int,
     frozen: bool,
+    settled: float,
 ) -> Posterior:
     """Iterate from the given sites and shares. With the sites `frozen`, this is Gauss-Newton.
 
@@ -96,6 +120,7 @@ def propagate(
     classes, now = np.zeros(variances.shape), np.empty(shares.shape[1])
     matched, matched_shift = precision.copy(), shift.copy()
     misses, spreads = np.zeros(len(group)), np.ones(len(group))
+    density, exponent = np.ones(len(group)), np.zeros(len(group))
     restless = np.zeros(len(group), dtype=np.bool_)
     iteration, waited, misfit = 0, 0, np.inf
     while True:
@@ -122,18 +147,16 @@ def propagate(
         waited = 0
         variance, leverage = ldl.variances(pattern, jacobian, factors)
         counts, change = concentration.copy(), 0.0
-        evidence = volume = -0.5 * ldl.log_determinant(pattern, factors)
         for i in range(len(group)):
             if group[i] == ABSENT:
                 continue
-            left = max(1 - precision[i] * leverage[i], _CRITICAL)
-            miss = misses[i] = (residuals[i] - shift[i] * leverage[i]) / left
-            spread = spreads[i] = max(leverage[i], 1e-30) / left
-            evidence += log_density(miss, spread, variances[i], shares[group[i]], now)
-            evidence += 0.5 * (residuals[i] - miss) ** 2 / spread
-            evidence += 0.5 * np.log1p(precision[i] * spread)
+            miss, spread = cavity(residuals[i], leverage[i], precision[i], shift[i])
+            misses[i], spreads[i] = miss, spread
+            density[i], exponent[i] = weigh_classes(
+                miss, spread, variances[i], shares[group[i]], now
+            )
             mean, square, within, widest = 0.0, 0.0, 0.0, 0.0
-            for k in range(len(now)):
+            for k in range(CLASSES):
                 kept = variances[i, k] / (spread + variances[i, k])
                 mean += now[k] * kept * miss
                 square += now[k] * kept * (spread + kept * miss * miss)
@@ -150,9 +173,14 @@ def propagate(
                 abs(mean - residuals[i]) / np.sqrt(stated),
                 0.3 * abs(matched[i] - precision[i]) * stated,
             )
-            restless[i] |= iteration >= _RESTLESS and unsettled > _SETTLED
+            restless[i] |= iteration >= _RESTLESS and unsettled > SETTLED
             change = max(change, unsettled)
-        if last or frozen or (change < _SETTLED and size < _CONVERGED):
+        if last or frozen or (change < settled and size < _CONVERGED):
+            evidence = volume = -0.5 * ldl.log_determinant(pattern, factors)
+            for i in range(len(group)):
+                if group[i] != ABSENT:
+                    evidence += np.log(density[i] * np.sqrt(1 + precision[i] * spreads[i]))
+                    evidence += 0.5 * (residuals[i] - misses[i]) ** 2 / spreads[i] - exponent[i]
             if change > _UNSETTLED:
                 evidence = _lower_bound(mixtures, shares, residuals, leverage, precision) + volume
             evidence += _learning(concentration, counts, shares) if size <= _LINEAR else np.nan

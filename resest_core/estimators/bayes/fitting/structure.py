@@ -13,6 +13,8 @@ from resest_core.measurement.branches import Branches
 from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.alarm_statistics import load_setpoints
 
+_TUNED_STATES = 30  # the limits on z-scores were chosen on IEEE 14
+
 
 class Structure:
     """Here the state ends in the ratios and the clocks, and so do the set-points."""
@@ -39,6 +41,8 @@ class Structure:
         self.load = np.where(load > 0, load, typical)[grid.state_node]
         self._generating = generation[grid.state_node] > 0
         self._can_generate = np.isin(grid.state_node, grid.source_node)
+        # Among more set-points, the largest z² is larger by chance, by about this much.
+        self.multiplicity = 2 * np.log(max(grid.n_states / _TUNED_STATES, 1.0))
         self.honest, self.attacked = cache(self._honest), cache(self._attacked)
 
     def redispatch(self, gaining: Ints | int, losing: Ints | int) -> Bools:

@@ -14,7 +14,6 @@ from resest_core.estimators.bayes.fitting.errors import EXACT, METER
 from resest_core.estimators.bayes.fitting.problem import Problem
 from resest_core.estimators.bayes.fitting.structure import Structure
 from resest_core.grid.from_pandapower import compile_grid
-from resest_core.linalg import ldl
 from resest_core.linalg.factor_analysis import Factors
 from resest_core.linalg.sparse import dense
 from resest_core.measurement.branches import linearise
@@ -107,10 +106,8 @@ def test_the_transfer_statistic_is_the_one_that_the_prior_calibrates(context):
     fit, weights, loads = problem.least_squares(), problem.narrow, problem.structure.loads
     residual = np.zeros(len(weights))
     residual[109 + loads[[3, 8]]] = 0.02, -0.025
-    factors = ldl.factorise(problem.pattern, fit.jacobian, weights)
-    size, pair, _ = alarm_tests._largest(
-        problem.pattern, fit.jacobian, factors, weights, residual, 109 + loads
-    )
+    linear = alarm_tests.linear_of(problem.pattern, fit.jacobian, weights)
+    size, pair, _ = alarm_tests.largest(problem.pattern, linear, residual, 109 + loads)
     factors, noise = prediction.errors.factors, Noise(context.model, prediction.state)
     spread = Factors(prediction.spread**0.5 * factors.loadings, prediction.spread * factors.own)
     expected, *ends = alarm_statistics.transfers(

@@ -1,0 +1,114 @@
+"""What the short way works out once for a prior's covariance and a set of reporting meters."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from resest_core.array_types import Bools, Floats, Ints
+from resest_core.estimators.base import Snapshot
+from resest_core.estimators.bayes import accounts, alarm_tests, events, transfers
+from resest_core.estimators.bayes.alarm_tests import Linear
+from resest_core.estimators.bayes.fitting import errors
+from resest_core.estimators.bayes.fitting.equations import Equations, evaluate
+from resest_core.estimators.bayes.fitting.errors import EXACT, METER
+from resest_core.estimators.bayes.fitting.problem import Problem
+from resest_core.estimators.bayes.fitting.propagation import Mixtures
+from resest_core.estimators.bayes.fitting.structure import Structure
+from resest_core.grid import ac
+from resest_core.linalg import ldl
+from resest_core.linalg.sparse import Sparse
+from resest_core.priors.prediction import PriorCovariance, PriorPrediction
+
+_MARGIN = 0.97  # of a limit, from which the hypotheses decide: their statistic differs a little
+
+
+class Limits(NamedTuple):
+    """Squares of z-scores, but for the transfers."""
+
+    total: float  # of the least-squares fit
+    worst: float
+    unusual: Floats  # for each set-point
+    standing: float  # infinite without that test
+    sudden: float
+    multiplicity: float
+
+
+class Reference(NamedTuple):
+    equations: Equations
+    pattern: ldl.Pattern
+    mixtures: Mixtures
+    sizes: errors.Sizes
+    loadings: Floats
+    own: Floats
+    # These are at the base case. That serves every snapshot: they only see what a fit has left.
+    linear: Sparse
+    plain: Linear  # least squares
+    honest: Linear  # every meter honest, on an ordinary day
+    quick: Linear  # the same for a change within half an hour
+    limits: Limits
+    loads: Ints
+    reach: Floats  # how far a change of each set-point moves its own node, roughly
+    branch: Ints  # that each channel's power or current flows in, or -1
+
+
+def reference_of(
+    structure: Structure, covariance: PriorCovariance, present: Bools, rate: float
+) -> Reference:
+    model, flow = structure.model, structure.model.power_flow
+    mean, grid = model.base_values, model.actual
+    base = PriorPrediction(grid.base_state, flow.base_setpoints, 1.0, covariance, mean, model.sigma)
+    problem = Problem.of(structure, Snapshot.of(model, np.where(present, mean, np.nan), base))
+
+    def linear(own: Problem, weights: Floats) -> Linear:
+        return alarm_tests.linear_of(own.pattern, evaluate(own.equations, own.start)[1], weights)
+
+    plain = linear(problem, problem.least_squares_weights())
+    quick = honest = linear(problem, problem.narrow)
+    standing, sudden = alarm_tests.limits(structure, covariance.calibration, rate)
+    if np.isfinite(sudden):
+        jumps = covariance.jump_factors
+        weights = alarm_tests.quick_weights(problem, jumps, problem.narrow)
+        quick = linear(problem.with_loadings(jumps.loadings), weights)
+    weights = plain.weights[problem.channels]
+    degrees = np.count_nonzero(weights) - weights @ plain.leverage[problem.channels]
+    meters = max(1, int((problem.mixtures.group == METER).sum()))
+    unusual = events.unusual_squares(structure)
+    unusual[structure.loads] = transfers.unusual_square(structure)
+    limits = Limits(
+        float(chdtri(max(degrees, 1), accounts.SUM * rate)),
+        float(chdtri(1, accounts.WORST * rate / meters)),
+        _MARGIN**2 * unusual,
+        _MARGIN * standing,
+        _MARGIN * sudden,
+        float(structure.multiplicity),
+    )
+    own = np.abs(flow.rows.admittances[flow.rows.start[:-1]])
+    flowing = (model.end >= 0) & (model.rows.kind != ac.CURRENT_ANGLE)
+    return Reference(
+        problem.equations,
+        problem.pattern,
+        problem.regrouped(problem.trusted, EXACT).mixtures,
+        errors.sizes_of(structure),
+        np.ascontiguousarray(structure.padded(covariance.factors.loadings)),
+        covariance.factors.own,
+        problem.equations.linear,
+        plain,
+        honest,
+        quick,
+        limits,
+        problem.setpoints.start + structure.loads,
+        structure.padded(1 / np.where(own > 0, own, 1.0), 1.0),
+        np.where(flowing, model.end // 2, -1),
+    )
+
+
+def writable(reference: Reference) -> Reference:
+    """With its own copy of what each snapshot is written into, so that threads can share it."""
+    mixtures, equations = reference.mixtures, reference.equations
+    targets, variances = mixtures.targets.copy(), mixtures.variances.copy()
+    linear = reference.linear._replace(values=reference.linear.values.copy())
+    return reference._replace(
+        mixtures=mixtures._replace(targets=targets, variances=variances),
+        equations=equations._replace(linear=linear),
+    )
