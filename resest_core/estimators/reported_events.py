@@ -42,11 +42,14 @@ def reported_events(topology: Topology) -> tuple[Event, ...]:
 
 
 def _joined_buses(grid: Grid) -> set[frozenset[int]]:
-    return {frozenset(grid.buses[grid.bus_node == node].tolist()) for node in set(grid.bus_node)}
+    at_node = defaultdict(list)
+    for bus, node in zip(grid.buses.tolist(), grid.bus_node.tolist(), strict=True):
+        at_node[node].append(bus)
+    return set(map(frozenset, at_node.values()))
 
 
 def _outages(fitted: Grid, before: Network | None, out: set[tuple[str, int]]) -> _Found:
-    flows = dict(zip(fitted.end_name, fitted.end_power(fitted.base_voltage).real, strict=True))
+    flows = fitted.end_power(fitted.base_voltage).real
     if before:
         out = out - before.outages()
     else:  # a branch that had an open end had no bus there
@@ -57,7 +60,8 @@ def _outages(fitted: Grid, before: Network | None, out: set[tuple[str, int]]) ->
         out = {(kind, element) for kind, element in out if f"{kind} {element}" in were_in}
     for kind, element in sorted(out):
         side = SIDES[kind][0] if kind in SIDES else ""
-        flow = flows.get(f"{kind} {element} {side}", np.nan)
+        end = fitted.end_index.get(f"{kind} {element} {side}")
+        flow = np.nan if end is None else flows[end]
         yield "outage", kind, element, abs(flow) * fitted.base_mva
 
 
@@ -71,8 +75,7 @@ def _taps(fitted: Grid, grid: Grid) -> _Found:
 
 def _squared_ratios(grid: Grid) -> dict[int, complex]:
     """Of each transformer's complex ratio t: Y_ll / Y_hh = |t|², and Y_hl / Y_lh = t / conj(t)."""
-    ends = {name: end for end, name in enumerate(grid.end_name.tolist())}
-    own, mutual, squares = grid.end_own, grid.end_mutual, {}
+    ends, own, mutual, squares = grid.end_index, grid.end_own, grid.end_mutual, {}
     for name, high in ends.items():
         kind, element, side = name.split()
         if (kind, side) == ("trafo", "hv"):

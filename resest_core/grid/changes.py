@@ -71,10 +71,10 @@ def without_generation(grid: Grid, node: int) -> Grid:
 
 
 def _ends(grid: Grid, table: str, element: int) -> Ints:
-    ends = [np.flatnonzero(grid.end_name == f"{table} {element} {side}") for side in SIDES[table]]
-    if not len(ends[0]):
+    names = [f"{table} {element} {side}" for side in SIDES[table]]
+    if names[0] not in grid.end_index:
         raise InputError(f"the grid has no {table} {element} in service")
-    return np.concatenate(ends)
+    return np.array([grid.end_index[name] for name in names])
 
 
 def with_ends(grid: Grid, own: Complexes, mutual: Complexes) -> Grid:

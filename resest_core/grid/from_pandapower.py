@@ -133,9 +133,9 @@ def compile_network(network: Network, load_levels: Sequence[float]) -> Grid | In
 
 def _positions(net: Any, buses: Ints) -> Floats:
     positions = np.full((len(buses), 2), np.nan)
-    for row, bus in enumerate(buses):
+    for row, geo in enumerate(net.bus.geo.loc[buses].tolist() if "geo" in net.bus else ()):
         try:
-            positions[row] = json.loads(net.bus.geo[bus])["coordinates"][:2]
-        except (AttributeError, KeyError, TypeError, ValueError):
+            positions[row] = json.loads(geo)["coordinates"][:2]
+        except (KeyError, TypeError, ValueError):
             continue  # only the report's diagram wants them, and it can lay the buses out itself
     return positions

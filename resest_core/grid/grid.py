@@ -109,6 +109,11 @@ class Grid:
         ]
 
     @cached_property
+    def end_index(self) -> dict[str, int]:
+        """Where each name stands in `end_name`."""
+        return {name: end for end, name in enumerate(self.end_name.tolist())}
+
+    @cached_property
     def end_branch(self) -> Strings:
         """The branch of each end, as "line 3"."""
         return np.array([name.rpartition(" ")[0] for name in self.end_name.tolist()], dtype=str)

@@ -136,6 +136,10 @@ def _plain(cell: Any) -> Any:
 def _written(table: pd.DataFrame) -> dict[str, Any]:
     columns = {}
     for name, column in table.items():
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in _DTYPES:  # the quick way
+            cells = [cell if cell == cell else None for cell in column.tolist()]
+            columns[str(name)] = {"kind": column.dtype.kind, "cells": cells}
+            continue
         cells = [_plain(cell) for cell in column.tolist()]
         if name not in _WORDS:
             cells = [None if isinstance(cell, str) else cell for cell in cells]

@@ -52,7 +52,7 @@ def stated(grid: Grid, change: Change) -> float:
         found = table.at[element, attribute]
         return np.nan if found is None else float(found)
     if kind in PLAIN_BRANCHES and attribute == "in_service":
-        if f"{name} {SIDES[kind][0]}" in grid.end_name:
+        if f"{name} {SIDES[kind][0]}" in grid.end_index:
             return 1.0
         if name not in grid.dead:
             raise ModelMismatchError(f"{missing}; give an index of net.{kind}")

@@ -50,10 +50,11 @@ def parse_meters(table: pd.DataFrame, grid: Grid, source: str = "meters") -> Met
         )
     if table.empty:
         raise BadFileError(f"{source}: no meters; add one row a meter under the header")
-    places = {*grid.end_name.tolist(), *(f"bus {bus}" for bus in grid.buses)}
+    places = {*grid.end_index, *grid.dead.tolist(), *(f"bus {bus}" for bus in grid.buses.tolist())}
+    texts = (_texts(table[column]) for column in (*COLUMNS, "trusted"))
     rows, seen, lookup = [], {"time"}, Lookup(grid)
-    for label, *cells in table[[*COLUMNS, "trusted"]].itertuples():
-        name, quantity, kind, element, side, std_dev, trusted = (cell_text(cell) for cell in cells)
+    for label, *cells in zip(table.index, *texts, strict=True):
+        name, quantity, kind, element, side, std_dev, trusted = cells
         try:
             if not name or name.lower() in seen:
                 raise BadFileError("each meter needs a name of its own, and not 'time'")
@@ -98,7 +99,7 @@ def meter_template(grid: Grid) -> pd.DataFrame:
 
 
 def _metering(grid: Grid, ends: list[list[str]]) -> pd.DataFrame:
-    rows = [(f"{q}_bus_{bus}", q, "bus", bus, "") for q in "pq" for bus in grid.buses]
+    rows = [(f"{q}_bus_{bus}", q, "bus", bus, "") for q in "pq" for bus in grid.buses.tolist()]
     rows += [
         (f"{q}_{kind}_{element}_{side}", q, kind, int(element), side)
         for q in "pq"
@@ -112,6 +113,12 @@ def _metering(grid: Grid, ends: list[list[str]]) -> pd.DataFrame:
 
 def cell_text(cell: object) -> str:
     return "" if pd.isna(cell) else str(cell).strip()
+
+
+def _texts(column: pd.Series) -> list[str]:
+    """`cell_text` of each cell."""
+    cells = zip(column.tolist(), column.isna().tolist(), strict=True)
+    return ["" if empty else str(cell).strip() for cell, empty in cells]
 
 
 def cell_number(text: str) -> float:
@@ -164,7 +171,7 @@ def _place(
         side = ""
     elif side not in SIDES[kind]:
         side = _side_at_bus(f"{kind} {index}", side, grid)
-    if f"{kind} {index} {side}".strip() not in places and f"{kind} {index}" not in grid.dead:
+    if f"{kind} {index} {side}".strip() not in places and f"{kind} {index}" not in places:
         raise ModelMismatchError(lookup.missing(kind, index))
     if quantity == "i":
         _check_nominal_voltage(f"{kind} {index} {side}", grid)
@@ -177,7 +184,7 @@ def _check_nominal_voltage(end: str, grid: Grid) -> None:
             "the prior was saved without nominal voltages, which a current in kA needs; fit again "
             "with this release"
         )
-    if not (grid.node_kv[grid.end_node[grid.end_name == end]] > 0).all():
+    if end in grid.end_index and not grid.node_kv[grid.end_node[grid.end_index[end]]] > 0:
         raise ModelMismatchError(
             "a current in kA needs the nominal voltage of its bus, and the grid gives none; set "
             "the bus's baseKV"
@@ -189,6 +196,7 @@ def _side_at_bus(branch: str, side: str, grid: Grid) -> str:
     sides = SIDES[branch.split()[0]]
     nodes = grid.bus_node[grid.buses == cell_number(side)]
     for name in sides:
-        if np.isin(grid.end_node[grid.end_name == f"{branch} {name}"], nodes).any():
+        end = grid.end_index.get(f"{branch} {name}")
+        if end is not None and grid.end_node[end] in nodes:
             return name
     raise ModelMismatchError(f"side {side!r} is no end of {branch}; use {' or '.join(sides)}")

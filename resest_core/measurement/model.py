@@ -1,6 +1,5 @@
 """A grid and its meters as a function from states to readings."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -10,12 +9,12 @@ from scipy import sparse
 
 from resest_core.array_types import Arrays, Bools, Floats, Ints
 from resest_core.digests import digest
-from resest_core.errors import ModelMismatchError, UnobservableError, listing
 from resest_core.grid import ac, rows
 from resest_core.grid.grid import Grid
 from resest_core.grid.power_flow import PowerFlow
 from resest_core.grid.stored import grid_from_arrays, grid_to_arrays, identifying_arrays
 from resest_core.linalg.sparse import dense
+from resest_core.measurement.channels import channels
 from resest_core.measurement.corrections import Corrections
 from resest_core.measurement.meters import Meters
 from resest_core.schema import Schema, same_names
@@ -59,25 +58,12 @@ class MeasurementModel:
         self.grid, self.meters, self.strict = grid, meters, strict
         self.corrections = corrections = corrections or Corrections.none(len(meters))
         self.actual = grid = corrections.corrected(grid)
-        groups = _channels(grid, meters, strict)
-        if not groups:
-            raise UnobservableError(
-                "every meter is on an element that is out of service or unsupplied"
-            )
-        zeros = _unmetered_zero_injections(grid, groups)
-        ends = {name: index for index, name in enumerate(grid.end_name.tolist())}
-        places = [(q, node, -1 if node >= 0 else ends[meters.place(m[0])]) for q, node, m in groups]
-        # What each channel measures, at a node or else at a branch end; the other is -1.
-        places += [(*zero, -1) for zero in zeros]
-        self.quantity, self.node, self.end = map(np.array, zip(*places, strict=True))
-        shunted = [meters.counts_shunt[m].any() for _, _, m in groups] + [False] * len(zeros)
-        self.rows = rows.describe(grid, self.quantity, self.node, self.end, np.array(shunted))
-        self.n_channels = len(groups) + len(zeros)
-        self.virtual = np.arange(self.n_channels) >= len(groups)
-        self.channel = np.full(len(meters), -1)
-        for channel, (_, _, members) in enumerate(groups):
-            self.channel[members] = channel
-        self.live = self.channel >= 0
+        self.channel, self.quantity, self.node, self.end, self.virtual = channels(
+            grid, meters, strict
+        )
+        self.n_channels, self.live = len(self.virtual), self.channel >= 0
+        shunted = self._any(meters.counts_shunt)
+        self.rows = rows.describe(grid, self.quantity, self.node, self.end, shunted)
         self.trusted = ~self.virtual
         self.trusted[self.channel[self.live & ~np.asarray(meters.trusted)]] = False
         self.set_aside, self.unread = map(self._any, (corrections.set_aside, corrections.unread))
@@ -233,54 +219,3 @@ def _units(grid: Grid, meters: Meters, ends: Ints, live: Bools) -> Floats:
     if (currents := live & (meters.quantity == "i")).any():
         units[currents] /= np.sqrt(3) * grid.node_kv[grid.end_node[ends[currents]]]
     return units
-
-
-def _channels(grid: Grid, meters: Meters, strict: bool) -> list[tuple[str, int, list[int]]]:
-    """For each real channel: its quantity, its node (-1 on a branch) and its meters."""
-    node_of = dict(zip(grid.buses.tolist(), grid.bus_node.tolist(), strict=True))
-    fused = np.bincount(grid.bus_node, minlength=grid.n_nodes) > 1
-    dead = set(grid.dead.tolist())
-    groups: dict[tuple[str, int, int], list[int]] = defaultdict(list)
-    for index, quantity in enumerate(meters.quantity.tolist()):
-        kind, element = meters.element_type[index], int(meters.element[index])
-        if f"{kind} {element}" not in dead:
-            node = node_of[element] if kind == "bus" else -1
-            summed = node >= 0 and fused[node] and quantity in ("p", "q")
-            groups[quantity, node, -1 if summed else index].append(index)
-    channels = []
-    for (quantity, node, single), members in groups.items():
-        if single < 0:
-            if not strict:  # the first meter at each bus serves
-                first = np.unique(meters.element[members], return_index=True)[1]
-                members = [members[place] for place in sorted(first)]
-            try:
-                _check_sum(grid, meters, quantity, node, members)
-            except ModelMismatchError:
-                if strict:
-                    raise
-                continue
-        channels.append((quantity, node, members))
-    return channels
-
-
-def _check_sum(grid: Grid, meters: Meters, quantity: str, node: int, members: list[int]) -> None:
-    joined = grid.bus_node == node
-    metered = meters.element[members].tolist()
-    lacking = sorted(set(grid.buses[joined & grid.bus_injects].tolist()) - set(metered))
-    if lacking or len(set(metered)) < len(metered):
-        fix = f"add a {quantity} meter at bus {listing(lacking)}" if lacking else "keep one a bus"
-        raise ModelMismatchError(
-            f"meter {listing(meters.name[members])}: closed switches join buses "
-            f"{listing(grid.buses[joined])}, so only their total {quantity} can be used; "
-            f"{fix}, or remove these"
-        )
-
-
-def _unmetered_zero_injections(
-    grid: Grid, groups: list[tuple[str, int, list[int]]]
-) -> list[tuple[str, int]]:
-    # A network drawn without any load says nothing of where power is taken.
-    injecting = grid.bus_node[grid.bus_injects] if len(grid.load_node) else grid.bus_node
-    metered = {(quantity, node) for quantity, node, _ in groups}
-    passive = np.setdiff1d(np.arange(grid.n_nodes), injecting).tolist()
-    return [(q, node) for node in passive for q in "pq" if (q, node) not in metered]

@@ -151,7 +151,7 @@ class Lake:
         path, schema = self.path(table, day), SCHEMAS.get(table, pa.schema([]))
         try:
             with pq.ParquetFile(path) as file:
-                stored = file.schema_arrow.names
+                stored = dict.fromkeys(file.schema_arrow.names)  # readings have one a meter
                 columns = columns or list(dict.fromkeys([*schema.names, *stored]))
                 held = [name for name in columns if name in stored]
                 if equal:
@@ -163,7 +163,7 @@ class Lake:
             return None
         except (OSError, pa.ArrowInvalid):
             raise BadFileError(f"{path}: damaged; delete it and run `resest backfill`") from None
-        for gained in [schema.field(name) for name in columns if name not in held]:
+        for gained in [schema.field(name) for name in columns if name not in stored]:
             rows = rows.append_column(gained, pa.nulls(len(rows), gained.type))
         return rows.select(columns).replace_schema_metadata()
 

@@ -83,7 +83,8 @@ def _shade(axes: Any, day: pd.DataFrame) -> None:
 
 
 def meters_over_time(contents: Contents) -> bytes:
-    rows = contents.rows("detections", contents.shown)
+    columns = ["time", "meter", "attacked", "flagged", "score", "scored"]
+    rows = contents.rows("detections", contents.shown, columns=columns)
     names, times = rows.meter.unique(), rows.time.unique()
     attacked = rows.attacked.astype(float).fillna(0).to_numpy() > 0
     unsure = rows.scored.astype(float).eq(0).to_numpy() & rows.score.notna().to_numpy()

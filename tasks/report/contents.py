@@ -80,10 +80,16 @@ class Contents:
         episodic = self.intervals[lasting & self.intervals.tve.notna()]
         return episodic.loc[episodic.tve.idxmax()] if len(episodic) else self.worst
 
-    def rows(self, table: str, at: pd.Series, estimator: str | None = None) -> pd.DataFrame:
+    def rows(
+        self,
+        table: str,
+        at: pd.Series,
+        estimator: str | None = None,
+        columns: list[str] | None = None,
+    ) -> pd.DataFrame:
         """The day and scenario of the interval `at`."""
         pair = {"scenario": at.scenario, "estimator": estimator or self.lead}
-        return read_days(self.lake, table, [at.day], **pair)
+        return read_days(self.lake, table, [at.day], columns, **pair)
 
     def truth(self, at: pd.Series) -> pd.DataFrame:
         """The true states of the day of `at`, under its scenario's events."""

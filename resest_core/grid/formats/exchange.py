@@ -9,7 +9,7 @@ import pandapower
 import pandas as pd
 
 from resest_core.errors import BadFileError, listing
-from resest_core.grid.compiling.solution import MAX_BUS_INDEX, empty_network
+from resest_core.grid.compiling.solution import MAX_BUS_INDEX, check_size, empty_network
 from resest_core.grid.formats.branches import add_branches
 from resest_core.grid.formats.injections import add_injections
 
@@ -57,6 +57,7 @@ def to_net(network: Any, references: list[str]) -> Any:
 def _add_buses(net: Any, network: Any, psse: bool) -> pd.DataFrame:
     """A bus's index is its own number, if it has one. The others follow in order of name."""
     buses = network.get_bus_breaker_view_buses(all_attributes=True)
+    check_size(len(buses))
     buses["kv"] = network.get_voltage_levels().nominal_v[buses.voltage_level_id].to_numpy()
     buses["name"] = buses.name.str.strip()
     buses["origin"] = (

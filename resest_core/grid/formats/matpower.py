@@ -7,7 +7,7 @@ import pandapower
 import pandas as pd
 
 from resest_core.errors import BadFileError
-from resest_core.grid.compiling.solution import empty_network
+from resest_core.grid.compiling.solution import check_size, empty_network
 from resest_core.grid.formats.branches import add_branches
 from resest_core.grid.formats.case_file import Case
 from resest_core.grid.grid import PQ, PV, SLACK
@@ -30,6 +30,7 @@ def to_net(case: Case) -> Any:
     if "bus3p" in case.tables and case.tables["bus3p"].values.size:
         raise BadFileError("it has three-phase buses (bus3p); give a balanced, one-phase model")
     bus, gen, branch, dcline = (_table(case, name) for name in _COLUMNS)
+    check_size(len(bus))
     base = case.tables["baseMVA"].values if "baseMVA" in case.tables else np.zeros(0)
     if base.size != 1 or not 0 < base.item() < np.inf:
         raise BadFileError("baseMVA must be one number above zero; set it, usually to 100")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandapower
 
-from resest_core.grid.compiling.solution import MAX_BUSES, START, in_service
+from resest_core.grid.compiling.solution import START, in_service
 
 _LOAD_LEVELS = (1.0, 0.7, 0.4, 0.1)  # round choices, as are the options
 _PATIENT = {"max_iteration": 30, "tolerance_mva": 1e-6}  # tiny impedances round badly
@@ -25,7 +25,7 @@ def settle(net: Any) -> list[str]:
     is found, the network stays as it was.
     """
     stored = net.res_bus
-    if len(net.bus) > MAX_BUSES or _solves(net, stored):
+    if _solves(net, stored):
         return []
     given = {table: net[table].copy() for table in ("load", "sgen", "gen")}
     for level in _LOAD_LEVELS:

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.interpolate import PchipInterpolator, interp1d
 
 from resest_core.errors import BadFileError, listing
-from resest_core.grid.compiling.solution import empty_network
+from resest_core.grid.compiling.solution import check_size, empty_network
 from resest_core.grid.network import TABLES
 
 _PLAIN_TYPES = ("bool", "int", "uint", "float")
@@ -54,6 +54,7 @@ def to_net(text: str) -> tuple[Any, list[str]]:
                 f"net.{name} holds a Python object where the power flow needs a number, and "
                 "objects in files are never loaded; put the number there and save the grid again"
             )
+    check_size(len(net.bus))
     net.format_version = net.format_version if "format_version" in contents else net.version
     notes = _apply_characteristics(net, contents, reader)
     _upgrade(net, contents)
