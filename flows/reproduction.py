@@ -14,7 +14,7 @@ from resest.tasks.compute import trials as trials_of
 from resest.tasks.days import format_days
 from resest.tasks.lake.partitions import replace_file
 from resest.tasks.outcome import Outcome
-from resest.tasks.readers.user_files import write_csv
+from resest.tasks.readers.result_files import write_csv
 from resest.tasks.report import paper_figures
 from resest.tasks.reproduce import run_trials
 from resest.tasks.tracking.reproductions import log_reproduction

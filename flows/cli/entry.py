@@ -51,6 +51,8 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "estimator": {"action": "append", "metavar": "E", "help": f"{_ESTIMATORS}; may be repeated"},
     "force": {"action": "store_true", "help": "redo what is current too"},
     "workers": {"type": _count, "metavar": "N", "help": "processes to use (default: all cores)"},
+    "workers:threads": {"type": _count, "metavar": "N", "help": "threads (default: all cores)"},
+    "format": {"choices": ("csv", "parquet"), "default": "csv", "help": "of the results (csv)"},
     "dask": {"metavar": "ADDRESS", "help": "run the days on this Dask scheduler's workers"},
     "port": {"type": _count, "metavar": "N", "help": "the port on 127.0.0.1 (default: 5000)"},
     "json": {"action": "store_true", "help": "print JSON"},
@@ -123,7 +125,8 @@ _COMMANDS = {
     "estimate": (
         "own_files",
         "estimate states from your readings, with --model or else with --grid and --meters",
-        "model grid meters readings! auxiliary switching out:folder! estimator:one events timezone",
+        "model grid meters readings! auxiliary switching out:folder! estimator:one events timezone "
+        "format workers:threads",
     ),
 }
 

@@ -11,7 +11,7 @@ from resest.flows.cli.entry import program
 from resest.flows.cli.own_files import warnings_printed
 from resest.flows.runtime.console import out
 from resest.tasks.lake.partitions import replace_file
-from resest.tasks.readers.user_files import write_csv
+from resest.tasks.readers.result_files import write_csv
 from resest_core.errors import InputError, listing
 from resest_core.grid.formats.files import is_grid_path
 from resest_core.grid.formats.reading import read_grid

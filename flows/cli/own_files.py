@@ -2,22 +2,29 @@
 
 import warnings
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from resest.conf.settings import Readings, load_settings
+from resest.flows.cli.progress import Stages
 from resest.flows.runtime.arguments import out_folder
 from resest.flows.runtime.console import err, out
-from resest.tasks.readers.user_files import read_meters, read_switching, read_timed, write_csv
+from resest.tasks.readers.long_files import open_timed
+from resest.tasks.readers.result_files import ResultFiles
+from resest.tasks.readers.user_files import read_meters, read_switching
 from resest.tasks.workspace import options
 from resest_core.api import clock
-from resest_core.api.no_history import estimate_without_history, method_without_history
-from resest_core.api.results import Estimates
-from resest_core.api.series import estimate_table, fit_model
+from resest_core.api.no_history import method_without_history, series_without_history
+from resest_core.api.results import TABLES, Estimates
+from resest_core.api.series import fit_model, series_of
+from resest_core.api.stream.pieces import Series
+from resest_core.api.stream.rows import TimedRows
 from resest_core.errors import InputError, InputWarning, listing
 from resest_core.estimators import estimator_named
 from resest_core.estimators.base import EstimatorOptions, Status
@@ -33,15 +40,17 @@ _LARGEST = 5  # findings that the summary spells out
 
 def fit(given: Namespace) -> int:
     settings, folder = load_settings(given.config), out_folder(given.out)
-    with warnings_printed():
+    chosen = options(PriorOptions, settings.prior)
+    chosen = replace(chosen, as_stated=given.as_stated or chosen.as_stated)
+    timezone = given.timezone or settings.readings.timezone
+    with warnings_printed(), Stages() as stages:
+        stages.begin("reading the grid")
         model = _model(given)
-        readings, auxiliary, switching = _tables(given, settings.readings, model.grid)
-        timezone = given.timezone or settings.readings.timezone
-        prior_options = options(PriorOptions, settings.prior)
-        prior_options = replace(prior_options, as_stated=given.as_stated or prior_options.as_stated)
-        trained = fit_model(
-            model, readings, auxiliary, prior_options, timezone, given.readings, switching
-        )
+        stages.begin("reading the history")
+        with _tables(given, settings.readings, model.grid) as (readings, auxiliary, switching):
+            trained = fit_model(
+                model, readings, auxiliary, chosen, timezone, switching, stages.begin
+            )
         for message in broken_parts(trained.prior.findings[_LARGEST:]):
             warnings.warn(message, InputWarning, stacklevel=1)
     save_prior(trained.prior, folder)
@@ -70,32 +79,44 @@ def estimate(given: Namespace) -> int:
     settings, folder = load_settings(given.config), out_folder(given.out)
     _check_model_or_grid(given)
     method = (estimator_named if given.model else method_without_history)(given.estimator)
-    with warnings_printed():
+    chosen = options(EstimatorOptions, settings.estimation)
+    chosen = replace(chosen, events=given.events or chosen.events)
+    with warnings_printed(), Stages() as stages:
+        stages.begin("reading the model" if given.model else "reading the grid")
         prior = load_prior(given.model) if given.model else None
         model = prior.model if prior else _model(given)
-        readings, auxiliary, switching = _tables(given, settings.readings, model.grid)
-        chosen = options(EstimatorOptions, settings.estimation)
-        chosen = replace(chosen, events=given.events or chosen.events)
-        asked = readings, auxiliary, given.estimator, chosen, given.readings, switching
-        found = estimate_table(prior, *asked) if prior else estimate_without_history(model, *asked)
+        stages.begin("reading the readings")
+        with _tables(given, settings.readings, model.grid) as (readings, auxiliary, switching):
+            asked = readings, auxiliary, given.estimator, chosen, switching
+            series = series_of(prior, *asked) if prior else series_without_history(model, *asked)
+            with ResultFiles(folder, given.format) as files:
+                summary = _write(series, files, given.workers, stages)
     around = ", on a wide prior around the base case" if method.uses_prior and not prior else ""
-    for name in ("states", "detections", "alarms", "events"):
-        write_csv(folder / f"{name}.csv", getattr(found, name))
-    statuses = found.alarms.status.value_counts()
-    flags = found.detections.meter[found.detections.flagged].value_counts()
+    statuses, (*others, last) = summary.statuses, files.names
     out.print(
-        f"Estimated {len(found.alarms)} snapshots with {given.estimator}{around}: "
-        f"{listing(f'{count} {status}' for status, count in statuses.items())}.\n"
-        f"Alarms: {found.alarms.alarm.sum()}. Flagged readings: {flags.sum()}"
-        + (f", most often {listing(flags.index[:5])}." if len(flags) else ".")
-        + f"\n{_what_happened(found)}"
-        + f"\nWrote states.csv, detections.csv, alarms.csv and events.csv in {folder}"
+        f"Estimated {statuses.total()} snapshots with {given.estimator}{around}: {summary}\n"
+        f"Wrote {', '.join(others)} and {last} in {folder}"
     )
-    if failed := [status for status in statuses.index if Status(status).failed]:
+    if failed := [status for status in statuses if Status(status).failed]:
         helps = given.estimator != "bayes" and failed != [Status.UNSUPPLIED]
         fix = "; --estimator bayes copes with more" if helps else ""
-        err.print(f"failed: {statuses[failed].sum()} snapshots are {' or '.join(failed)}{fix}")
+        count = sum(statuses[status] for status in failed)
+        err.print(f"failed: {count} snapshots are {' or '.join(failed)}{fix}")
     return 1 if failed else 0
+
+
+def _write(series: Series, files: ResultFiles, workers: int | None, stages: Stages) -> "_Summary":
+    def finish(found: Estimates) -> tuple[Estimates, Any]:
+        return found, files.encode({name: getattr(found, name) for name in TABLES})
+
+    summary, total = _Summary(), len(series.readings)
+    stages.estimated(0, total)
+    with closing(series.pieces(finish, workers)) as pieces:
+        for found, encoded in pieces:
+            files.write(encoded)
+            summary.add(found)
+            stages.estimated(summary.statuses.total(), total)
+    return summary
 
 
 def _check_model_or_grid(given: Namespace) -> None:
@@ -118,33 +139,51 @@ def _model(given: Namespace) -> MeasurementModel:
     return MeasurementModel(grid, read_meters(Path(given.meters), grid))
 
 
-def _what_happened(found: Estimates) -> str:
-    """The events that stood longest come first."""
-    lasted = found.events.value_counts(["kind", "element_type", "element"])
-    events = [
-        f"{kind} at {element_type} {element} in {count} snapshot{'s' * (count > 1)}"
-        for (kind, element_type, element), count in lasted.items()
-    ]
-    unsupplied = sorted(set(found.states.bus[found.states.status == Status.UNSUPPLIED]))
-    return (
-        f"Events: {listing(events, 3) or 'none'}. "
-        f"Unconfirmed snapshots: {(found.alarms.status == Status.UNCONFIRMED).sum()}. "
-        f"Unsupplied buses: {listing(unsupplied) or 'none'}."
-    )
+class _Summary:
+    """Of each list, the most frequent come first."""
+
+    def __init__(self) -> None:
+        self.statuses, self.flags, self.alarms = Counter[str](), Counter[str](), 0
+        self.events, self.unsupplied = Counter[tuple[str, str, int]](), set[int]()
+
+    def add(self, found: Estimates) -> None:
+        events, states = found.events, found.states
+        self.statuses.update(found.alarms.status.tolist())
+        self.alarms += found.alarms.alarm.sum()
+        self.flags.update(found.detections.meter[found.detections.flagged].tolist())
+        self.events.update(zip(events.kind, events.element_type, events.element, strict=True))
+        self.unsupplied.update(states.bus[states.status == Status.UNSUPPLIED].unique())
+
+    def __str__(self) -> str:
+        events = [
+            f"{kind} at {element_type} {element} in {count} snapshot{'s' * (count > 1)}"
+            for (kind, element_type, element), count in self.events.most_common()
+        ]
+        often = listing(meter for meter, _ in self.flags.most_common(5))
+        return (
+            f"{listing(f'{count} {status}' for status, count in self.statuses.most_common())}.\n"
+            f"Alarms: {self.alarms}. Flagged readings: {self.flags.total()}"
+            f"{f', most often {often}' if often else ''}.\n"
+            f"Events: {listing(events, 3) or 'none'}. "
+            f"Unconfirmed snapshots: {self.statuses[Status.UNCONFIRMED]}. "
+            f"Unsupplied buses: {listing(sorted(self.unsupplied)) or 'none'}."
+        )
 
 
+@contextmanager
 def _tables(
     given: Namespace, defaults: Readings, grid: Grid
-) -> tuple[pd.DataFrame, pd.DataFrame, Switching | None]:
+) -> Iterator[tuple[TimedRows, pd.DataFrame, Switching | None]]:
     """The readings, the auxiliary data and the switching."""
     if timezone := given.timezone or defaults.timezone:
         clock.zone_named(timezone)
-    switching = given.switching or defaults.switching
-    return (
-        read_timed(Path(given.readings), timezone),
-        read_timed(Path(given.auxiliary), timezone) if given.auxiliary else pd.DataFrame(),
-        read_switching(Path(switching), grid, timezone) if switching else None,
-    )
+    switching, auxiliary = given.switching or defaults.switching, pd.DataFrame()
+    with open_timed(Path(given.readings), timezone, Path(given.out)) as readings:
+        if given.auxiliary:
+            with open_timed(Path(given.auxiliary), timezone, Path(given.out)) as rows:
+                auxiliary = rows.whole()
+        reported = read_switching(Path(switching), grid, timezone) if switching else None
+        yield readings, auxiliary, reported
 
 
 @contextmanager

@@ -122,7 +122,7 @@ def wall_to_utc(
 
 def utc_index(seconds: Floats | Ints) -> pd.DatetimeIndex:
     microseconds = np.round(seconds * 1e6).astype(np.int64)
-    return pd.to_datetime(microseconds, unit="us", utc=True).rename("time")
+    return pd.DatetimeIndex(microseconds.view("M8[us]"), name="time", tz="UTC").as_unit("ns")
 
 
 def stated_zone(note: str, timezone: str | None, source: str) -> str | tzinfo | None:

@@ -61,7 +61,7 @@ class Cells(Protocol):
         """Each row's clock reading in seconds since 1970, and its offset from UTC or NaN."""
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1 << 17)  # room for the meters of a large grid
 def key(name: str) -> str:
     """A name without its case, spaces and punctuation: `Hud Vl` and `HUD_VL` are the same."""
     return re.sub(r"[\W_]+", "", name.lower())
@@ -80,6 +80,22 @@ def time_name(name: str) -> tuple[str, str] | None:
 
 def may_be_long(header: Sequence[str]) -> bool:
     return _place(header, _TAGS + _LOOSE_TAGS) is not None and _place(header, _VALUES) is not None
+
+
+def lone_time(header: Sequence[str]) -> int | None:
+    """The column of times, if the header is plain: every other column has a meter's name."""
+    times = [place for place, name in enumerate(header) if time_name(name)]
+    times = times or [0] * bool(header and UNNAMED.fullmatch(header[0]))
+    names = {name for place, name in enumerate(header) if name and place not in times}
+    if len(times) != 1 or len(names) != len(header) - 1 or key(header[times[0]]) in DATES:
+        return None
+    return times[0] if _place(header, _TAGS) is None and _place(header, _VALUES) is None else None
+
+
+def times_of(cells: Cells, timezone: str | None) -> pd.DatetimeIndex:
+    """Of cells that are all times, under the name that `lone_time` found."""
+    note = (time_name(cells.header[0]) or "  ")[1].strip()
+    return clock.utc_index(seconds_of(cells, [0], timezone, note))
 
 
 def read(cells: Cells, timezone: str | None, above: Sequence[str] = ()) -> pd.DataFrame:
@@ -141,7 +157,11 @@ def seconds_of(
 
 
 def _place(header: Sequence[str], names: Sequence[str]) -> int | None:
-    keys = [key(units.split(name)[0] if names is _VALUES else name) for name in header]
+    stems = (
+        units.split(name)[0] if names is _VALUES and key(name).startswith(_VALUES) else name
+        for name in header
+    )
+    keys = [key(stem) for stem in stems]
     return next((keys.index(name) for name in names if name in keys), None)
 
 

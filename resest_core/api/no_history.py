@@ -6,16 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from resest_core.api import tables
-from resest_core.api.results import Estimates
-from resest_core.api.series import estimate_rows
+from resest_core.api.stream.pieces import Series
+from resest_core.api.stream.rows import TimedRows
 from resest_core.array_types import Floats
 from resest_core.errors import InputError, InputWarning, listing
 from resest_core.estimators import ESTIMATORS, estimator_named
 from resest_core.estimators.base import Estimator, EstimatorOptions
 from resest_core.estimators.bayes.estimator import Bayes
 from resest_core.estimators.no_history import BayesWithoutHistory
-from resest_core.estimators.switched import SwitchedEstimator, estimate_switched
+from resest_core.estimators.switched import estimate_switched
 from resest_core.grid import ac
 from resest_core.grid.switching import Switching
 from resest_core.identification.screening import angles_turn
@@ -46,39 +45,39 @@ def method_without_history(name: str) -> type[Estimator]:
     return method
 
 
-def estimate_without_history(
+def series_without_history(
     model: MeasurementModel,
-    readings: pd.DataFrame,
+    readings: TimedRows,
     auxiliary: pd.DataFrame,
     estimator: str,
     options: EstimatorOptions,
-    source: str = "readings",
     switching: Switching | None = None,
-) -> Estimates:
-    """As `estimate_table`, with a model in place of the prior."""
-    method, times = method_without_history(estimator), readings.index
-    values = tables.meter_columns(readings, model, source)
-    model = as_meters_are_read(model, values, times, switching)
-    predictions = predictions_without_history(model, method, len(times), not auxiliary.empty)
-    running = SwitchedEstimator(model, method, options)
-    return estimate_rows(running, values, predictions, times, switching)
+) -> Series:
+    """As `series_of`, with a model in place of the prior."""
+    method, readings = method_without_history(estimator), readings.on_meters(model)
+    sample = readings.sample()
+    model = as_meters_are_read(model, readings.take(sample), readings.times[sample], switching)
+    prediction = prediction_without_history(model, method, not auxiliary.empty)
+    return Series(
+        model, method, options, readings, lambda rows: [prediction] * len(rows), switching
+    )
 
 
-def predictions_without_history(
-    model: MeasurementModel, method: type[Estimator], count: int, auxiliary: bool
-) -> list[PriorPrediction | None]:
+def prediction_without_history(
+    model: MeasurementModel, method: type[Estimator], auxiliary: bool
+) -> PriorPrediction | None:
     if auxiliary:
         message = "auxiliary: not used, since only a prior learnt from a history can read it"
         warnings.warn(message, InputWarning, stacklevel=3)
     if not method.uses_prior:
-        return [None] * count
+        return None
     warnings.warn(
         "no history: bayes uses a wide prior around the grid's base case, which cannot expose "
         "false meters that agree with each other; fit a prior for that",
         InputWarning,
         stacklevel=3,
     )
-    return [base_case_prediction(model)] * count
+    return base_case_prediction(model)
 
 
 def as_meters_are_read(

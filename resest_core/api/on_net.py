@@ -12,10 +12,10 @@ from resest_core.api import tables
 from resest_core.api.no_history import (
     as_meters_are_read,
     method_without_history,
-    predictions_without_history,
+    prediction_without_history,
 )
 from resest_core.api.options import checked_options, checked_prior
-from resest_core.api.results import events_table, warn_of_switching, warn_of_unobserved
+from resest_core.api.results import events_table, warn_of
 from resest_core.api.series import predictions_at
 from resest_core.array_types import Floats, Ints
 from resest_core.errors import (
@@ -149,7 +149,7 @@ def estimate(
         model = MeasurementModel(grid, measured, strict=False)
         model = as_meters_are_read(model, values, times, None)
         topology = Topology(model, Changes(), grid.buses, grid)
-        predictions = predictions_without_history(model, method, 1, auxiliary is not None)
+        predictions = [prediction_without_history(model, method, auxiliary is not None)]
     else:
         meters, which = _priors_meters(given, measured, prior.model.meters)
         values = np.full((1, len(meters)), np.nan)
@@ -170,8 +170,7 @@ def estimate(
             f"{listing(buses_of(grid, results.unobserved[0]), 30)}; "
             "add measurements there, or use the estimator bayes"
         )
-    warn_of_switching([(topology, 1)])
-    warn_of_unobserved(results)
+    warn_of(results, topology)
     _fill_results(net, grid, results)
     channel = results.model.channel[which]
     flagged = given.assign(score=results.score[0, channel])

@@ -1,6 +1,6 @@
 """Check the prior and the estimator's options that a caller gives."""
 
-from numbers import Real
+from numbers import Integral, Real
 
 from resest_core.errors import InputError
 from resest_core.estimators.base import EstimatorOptions
@@ -14,6 +14,12 @@ def checked_options(false_alarm_rate: float, tau: float, events: str) -> Estimat
     if not (isinstance(events, str) and events in ("believe", "doubt")):
         raise InputError(f"events is {events!r}; give 'believe' or 'doubt'")
     return EstimatorOptions(tau=float(tau), false_alarm_rate=float(false_alarm_rate), events=events)
+
+
+def checked_workers(workers: int | None) -> int | None:
+    if workers is not None and not (isinstance(workers, Integral) and workers > 0):
+        raise InputError(f"workers is {workers!r}; give a whole number above zero, or None for all")
+    return workers
 
 
 def checked_prior(prior: object) -> Prior:

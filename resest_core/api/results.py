@@ -1,19 +1,30 @@
 """Estimates as tables, and the warnings that go with them."""
 
+import threading
 import warnings
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from resest_core.api.tables import utc_index
-from resest_core.array_types import Arrays, Ints
+from resest_core.array_types import Arrays, Bools, Ints
 from resest_core.errors import InputWarning, listing
 from resest_core.estimators.batch import EVENT_COLUMNS, EstimateBatch
 from resest_core.estimators.switched import SwitchedBatch
 from resest_core.grid.grid import Grid
 from resest_core.measurement.observability import buses_of
 from resest_core.measurement.topology import Topology
+
+_CUT = "unsupplied: at {} of {} times switching cuts bus {} off every slack"
+_JOINED = (
+    "switching: at {} of {} times closed switches join buses of which only some have injection "
+    "meters; meter {} is not used then"
+)
+_UNSEEN = "unobservable: at {} of {} times no reporting meter determines bus {}; {}"
 
 
 def _no_events() -> pd.DataFrame:
@@ -65,66 +76,107 @@ class Estimates:
     events: pd.DataFrame = field(default_factory=_no_events)
 
 
+TABLES = tuple(one.name for one in fields(Estimates))
+
+
 def as_tables(results: EstimateBatch, times: pd.DatetimeIndex) -> Estimates:
+    """Text is held once, and the rows point to it."""
+    buses: Bools | slice = slice(None)
+    meters = buses
     if isinstance(results, SwitchedBatch):
-        results = results.with_all_energised()
+        (buses, meters), results = results.listed(), results.with_all_energised()
     by_bus, by_meter = results.by_bus(), results.by_meter()
-    by_bus |= _own_names(results.model.grid, by_bus["bus"])
+    by_bus |= _own_names(results.model.grid, by_bus["bus"], len(times))
     order = dict.fromkeys(["bus", "vm_pu", "va_degree", "status"])
     alarms = {"alarm": results.alarm, "status": results.status, "cause": results.cause}
+
+    def table(columns: Mapping[str, Any], rows: Bools | slice) -> pd.DataFrame:
+        each = len(next(iter(columns.values()))) // len(times)
+        whole = {"time": times.array.repeat(each), **columns}
+        return pd.DataFrame({name: column[rows] for name, column in whole.items()}, copy=False)
+
     return Estimates(
-        pd.DataFrame({"time": times.repeat(len(by_bus["bus"]) // len(times))} | order | by_bus),
-        pd.DataFrame({"time": times.repeat(len(by_meter["meter"]) // len(times))} | by_meter),
-        pd.DataFrame({"time": times} | alarms),
+        table(order | by_bus, buses),
+        table(by_meter, meters),
+        table(alarms, slice(None)),
         events_table(results, times),
     )
 
 
-def _own_names(grid: Grid, buses: Ints) -> Arrays:
-    distinct, place = np.unique(buses, return_inverse=True)
-    names = np.array([grid.own_names.get(f"bus {bus}", ("", "")) for bus in distinct], dtype=object)
-    return {"bus_id": names[place, 0], "bus_name": names[place, 1]}
+def joined(pieces: list[Estimates]) -> Estimates:
+    """It empties `pieces`, a column at a time, so that no table is held twice."""
+    if len(pieces) == 1:
+        return pieces.pop()
+    tables = [[dict(getattr(piece, name).items()) for piece in pieces] for name in TABLES]
+    pieces.clear()
+
+    def table(parts: list[dict[str, pd.Series]]) -> pd.DataFrame:
+        columns = {
+            name: pd.concat([part.pop(name) for part in parts], ignore_index=True)
+            for name in list(parts[0])
+        }
+        return pd.DataFrame(columns, copy=False)
+
+    return Estimates(*map(table, tables))
+
+
+def _own_names(grid: Grid, buses: Ints, times: int) -> Arrays:
+    each = buses[: len(buses) // times].tolist()
+    names = np.array([grid.own_names.get(f"bus {bus}", ("", "")) for bus in each], dtype=object)
+    return {"bus_id": np.tile(names[:, 0], times), "bus_name": np.tile(names[:, 1], times)}
 
 
 def events_table(results: EstimateBatch, times: pd.DatetimeIndex) -> pd.DataFrame:
     columns = results.by_event()
-    return pd.DataFrame({"time": times[columns.pop("interval")]} | columns)
+    return pd.DataFrame({"time": times.array[columns.pop("interval")]} | columns, copy=False)
 
 
-def warn_of_unobserved(results: EstimateBatch) -> None:
-    parts = [results]
-    if isinstance(results, SwitchedBatch):
-        parts = [period.results for period in results.periods if period.results]
-    if times := sum(part.unobserved.any(axis=1).sum() for part in parts):
-        unseen = [buses_of(part.model.grid, part.unobserved.sum(axis=0) > 0) for part in parts]
-        buses = listing(np.unique(np.concatenate(unseen)), 30)
-        carried = not any(part.failed[part.unobserved.any(axis=1)].any() for part in parts)
-        warnings.warn(
-            f"unobservable: at {times} of {len(results.status)} "
-            f"times no reporting meter determines bus {buses}; "
-            + ("the prior carries them" if carried else "restore meters, or use bayes"),
-            InputWarning,
-            stacklevel=3,
-        )
+class Caveats:
+    """What a series' results call for a warning of. Any thread may add a piece's."""
+
+    def __init__(self) -> None:
+        self._lock, self._total, self._carried = threading.Lock(), 0, True
+        self._times = Counter[str]()
+        self._names: dict[str, set[Any]] = {text: set() for text in (_CUT, _JOINED, _UNSEEN)}
+
+    def add(self, results: EstimateBatch, topology: Topology | None = None) -> None:
+        """`topology` is that of all the `results`, if they are on its own model."""
+        periods: list[tuple[Topology | None, int, EstimateBatch | None]]
+        periods = [(topology, len(results.status), results)]
+        if isinstance(results, SwitchedBatch):
+            periods = [(one.topology, len(one.rows), one.results) for one in results.periods]
+        with self._lock:
+            self._total += len(results.status)
+            for stood, count, own in periods:
+                if stood:
+                    self._note(
+                        _CUT, count, np.setdiff1d(stood.reference.grid.buses, stood.supplied)
+                    )
+                    self._note(_JOINED, count, _unsummable(stood))
+                if own and (rows := own.unobserved.any(axis=1)).any():
+                    unseen = buses_of(own.model.grid, own.unobserved.sum(axis=0) > 0)
+                    self._note(_UNSEEN, int(rows.sum()), unseen)
+                    self._carried &= not own.failed[rows].any()
+
+    def _note(self, text: str, times: int, names: np.ndarray) -> None:
+        if len(names):
+            self._times[text] += times
+            self._names[text].update(names.tolist())
+
+    def warn(self) -> None:
+        fix = "the prior carries them" if self._carried else "restore meters, or use bayes"
+        for text, names in self._names.items():
+            if names:
+                message = text.format(
+                    self._times[text], self._total, listing(sorted(names), 30), fix
+                )
+                warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def warn_of_switching(periods: list[tuple[Topology, int]]) -> None:
-    """`periods` has each topology, and the number of times at which it stood."""
-    total = sum(count for _, count in periods)
-    for lost, text in (
-        (
-            [(np.setdiff1d(t.reference.grid.buses, t.supplied), count) for t, count in periods],
-            "unsupplied: at {} of {} times switching cuts bus {} off every slack",
-        ),
-        (
-            [(_unsummable(topology), count) for topology, count in periods],
-            "switching: at {} of {} times closed switches join buses of which only some have "
-            "injection meters; meter {} is not used then",
-        ),
-    ):
-        if times := sum(count for items, count in lost if len(items)):
-            names = np.unique(np.concatenate([items for items, _ in lost]))
-            warnings.warn(text.format(times, total, listing(names, 30)), InputWarning, stacklevel=3)
+def warn_of(results: EstimateBatch, topology: Topology | None = None) -> None:
+    caveats = Caveats()
+    caveats.add(results, topology)
+    caveats.warn()
 
 
 def _unsummable(topology: Topology) -> np.ndarray:

@@ -1,8 +1,7 @@
 """Fit a prior and estimate with it, on pandas tables."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,15 @@ import pandas as pd
 
 from resest_core.api import clock, tables
 from resest_core.api.live.standing import Auxiliary, warn_of_gaps
-from resest_core.api.options import checked_options
-from resest_core.api.results import Estimates, as_tables, warn_of_switching, warn_of_unobserved
+from resest_core.api.options import checked_options, checked_workers
+from resest_core.api.results import Estimates
+from resest_core.api.stream.pieces import Series
+from resest_core.api.stream.rows import TimedRows
 from resest_core.api.switching import parse_switching
-from resest_core.array_types import Floats
+from resest_core.array_types import Ints
 from resest_core.errors import InputError, InputWarning, listing
 from resest_core.estimators import estimator_named
 from resest_core.estimators.base import EstimatorOptions
-from resest_core.estimators.switched import SwitchedBatch, SwitchedEstimator
 from resest_core.grid.switching import Switching
 from resest_core.identification.findings import broken_parts
 from resest_core.identification.screening import raise_if_serious
@@ -118,10 +118,10 @@ def fit_prior(
 
     grid = compile_grid(net)
     model = MeasurementModel(grid, parse_meters(meters, grid))
-    readings, known = tables.timed(readings, "readings", timezone), _auxiliary(auxiliary, timezone)
+    rows, known = tables.timed_rows(readings, "readings", timezone), _auxiliary(auxiliary, timezone)
     reported = parse_switching(switching, grid, timezone=timezone)
     options = PriorOptions(as_stated=as_stated)
-    prior = fit_model(model, readings, known, options, timezone, switching=reported).prior
+    prior = fit_model(model, rows, known, options, timezone, reported).prior
     for message in broken_parts(prior.findings):
         warnings.warn(message, InputWarning, stacklevel=2)
     return prior
@@ -138,6 +138,7 @@ def estimate_series(
     false_alarm_rate: float = EstimatorOptions.false_alarm_rate,
     tau: float = EstimatorOptions.tau,
     events: str = EstimatorOptions.events,
+    workers: int | None = None,
 ) -> Estimates:
     """Estimate the state at each time in a table of readings.
 
@@ -166,6 +167,9 @@ def estimate_series(
     events : {"believe", "doubt"}, default "believe"
         What ``bayes`` does with an event that no trusted meter or switching record bears out:
         follow it under the status ``unconfirmed``, or stay with the prior and raise the alarm.
+    workers : int, optional
+        The most threads to use. The default is one for each core that the process may run on. The
+        results are the same with any number.
 
     Returns
     -------
@@ -194,10 +198,10 @@ def estimate_series(
     >>> found.detections.query("flagged").meter.tolist()
     ['v4']
     """
-    options = checked_options(false_alarm_rate, tau, events)
-    readings, known = tables.timed(readings, "readings", timezone), _auxiliary(auxiliary, timezone)
+    options, workers = checked_options(false_alarm_rate, tau, events), checked_workers(workers)
+    rows, known = tables.timed_rows(readings, "readings", timezone), _auxiliary(auxiliary, timezone)
     reported = parse_switching(switching, prior.model.grid, timezone=timezone)
-    return estimate_table(prior, readings, known, estimator, options, switching=reported)
+    return series_of(prior, rows, known, estimator, options, reported).whole(workers)
 
 
 def predict_readings(
@@ -242,24 +246,30 @@ def predict_readings(
 
 def fit_model(
     model: MeasurementModel,
-    readings: pd.DataFrame,
+    readings: TimedRows,
     auxiliary: pd.DataFrame,
     options: PriorOptions,
     timezone: str | None,
-    source: str = "readings",
     switching: Switching | None = None,
+    begin: Callable[[str], None] = lambda stage: None,
 ) -> Trained:
-    """The tables are as `tables.timed` returns them. The calendar follows `timezone`."""
+    """`auxiliary` is as `tables.timed` returns it. The calendar follows `timezone`.
+
+    `begin` is told of each stage, in words.
+    """
     PRIORS[options.kind].require_size(model)
-    readings = readings[~readings.index.floor("s").duplicated()]  # the prior counts in seconds
-    readings = readings.iloc[evenly(len(readings), _MOST_SNAPSHOTS)]
-    values = tables.meter_columns(readings, model, source)
+    rows = np.flatnonzero(~readings.times.floor("s").duplicated())  # the prior counts in seconds
+    rows, source = rows[evenly(len(rows), _MOST_SNAPSHOTS)], readings.source
+    values = readings.on_meters(model).take(rows)
     try:
         require_snapshots(len(values), len(values))
-        known = Auxiliary.empty(list(auxiliary)).with_table(auxiliary).at(readings.index)
+        known = Auxiliary.empty(list(auxiliary)).with_table(auxiliary).at(readings.times[rows])
         known = known.tz_convert(clock.zone_named(timezone or "UTC"))
+        begin(f"checking the meters and branches against {len(values)} snapshots")
         history, notices = identified_history(model, known, values, switching, options.as_stated)
+        del values  # the history has them by channel
         raise_if_serious(notices)
+        begin("training and validating the prior")
         trained = train(history, options)
     except InputError as error:
         raise type(error)(f"{source}: {error}") from None
@@ -275,50 +285,33 @@ def fit_model(
     return trained
 
 
-def estimate_table(
+def series_of(
     prior: Prior,
-    readings: pd.DataFrame,
+    readings: TimedRows,
     auxiliary: pd.DataFrame,
     estimator: str,
     options: EstimatorOptions,
-    source: str = "readings",
     switching: Switching | None = None,
-) -> Estimates:
-    model, times, method = prior.model, readings.index, estimator_named(estimator)
-    values = tables.meter_columns(readings, model, source)
-    predictions = (
-        predictions_at(prior, auxiliary, times) if method.uses_prior else [None] * len(times)
-    )
-    running = SwitchedEstimator(model, method, options)
-    return estimate_rows(running, values, predictions, times, switching)
+) -> Series:
+    model, method = prior.model, estimator_named(estimator)
+    readings = readings.on_meters(model)
+    known = _known_at(prior, auxiliary, readings.times) if method.uses_prior else None
 
+    def predict(rows: Ints) -> list[Any]:
+        return [None] * len(rows) if known is None else prior.predict(known.take(rows))
 
-def estimate_rows(
-    estimator: SwitchedEstimator,
-    values: Floats,
-    predictions: Sequence[PriorPrediction | None],
-    times: pd.DatetimeIndex,
-    switching: Switching | None,
-) -> Estimates:
-    results = estimator.run(values, predictions, times.as_unit("us").asi8 / 1e6, switching)
-    found = as_tables(results, times)
-    if isinstance(results, SwitchedBatch):
-        warn_of_switching([(period.topology, len(period.rows)) for period in results.periods])
-        buses, meters = results.listed()
-        found = replace(
-            found,
-            states=found.states[buses].reset_index(drop=True),
-            detections=found.detections[meters].reset_index(drop=True),
-        )
-    warn_of_unobserved(results)
-    return found
+    return Series(model, method, options, readings, predict, switching)
 
 
 def predictions_at(
     prior: Prior, auxiliary: pd.DataFrame, times: pd.DatetimeIndex
 ) -> list[PriorPrediction]:
+    return prior.predict(_known_at(prior, auxiliary, times))
+
+
+def _known_at(prior: Prior, auxiliary: pd.DataFrame, times: pd.DatetimeIndex) -> pd.DataFrame:
     warn_of_gaps(known := Auxiliary.empty(prior.columns).with_table(auxiliary).at(times))
-    return prior.predict(known)
+    return known
 
 
 def _auxiliary(table: pd.DataFrame | None, timezone: str | None) -> pd.DataFrame:

@@ -13,60 +13,72 @@ import pandas as pd
 from resest_core.api import layouts, units
 from resest_core.api.clock import is_time_of_day, utc_index, wall_to_utc
 from resest_core.api.quality import BLANKS, STATUS_WORD
+from resest_core.api.stream.rows import TimedRows
 from resest_core.array_types import Floats, Ints
-from resest_core.errors import BadFileError, InputError, InputWarning, listing
+from resest_core.errors import BadFileError, InputError, listing
 from resest_core.measurement.model import MeasurementModel
 
 
 def timed(table: pd.DataFrame, source: str, timezone: str | None = None) -> pd.DataFrame:
     """Numeric columns under a rising, unique UTC index, from any form that `layouts` reads."""
+    return timed_rows(table, source, timezone).whole()
+
+
+def timed_rows(table: pd.DataFrame, source: str, timezone: str | None = None) -> TimedRows:
+    """The same, with no copy of a table that has only times and numbers."""
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"{source}: give a pandas DataFrame, not {type(table).__name__}")
     stated = table.attrs.get(units.STATED, {})  # of a table that has been here before
-    table = table.rename(columns=lambda name: str(name).strip())
+    table = table.set_axis([str(name).strip() for name in table], axis=1, copy=False)
+    table.attrs = {}  # pandas copies them at every step
     if len(twice := table.columns[table.columns.duplicated()]):
         raise BadFileError(f"{source}: column {listing(twice)} appears twice; keep one")
-    given = table
-    if name := next((name for name in table if name.lower() == "time"), None):
-        table = table.set_index(name)
     if not len(table):
         raise BadFileError(f"{source}: no rows; add one for each time")
-    plain = isinstance(table.index, pd.DatetimeIndex) and not table.index.hasnans
-    plain = plain and all(map(pd.api.types.is_numeric_dtype, table.dtypes))
-    if plain and not layouts.may_be_long([*map(str, given.index.names), *table.columns]):
-        times = in_utc(table.index, source, timezone)
+    if plain := plain_layout(table):
+        given, places = plain
+        if (times := plain_times(given, source, timezone)) is not None:
+
+            def fetch(rows: Ints) -> Floats:
+                return table.take(rows).take(places, axis=1).to_numpy(float, na_value=np.nan)
+
+            return TimedRows(source, times, list(table.columns[places]), stated, fetch).in_order()
+    name = next((name for name in table if name.lower() == "time"), None)
+    read = layouts.read(_cells(table, table.set_index(name) if name else table, source), timezone)
+    found = TimedRows.of(read, source)
+    return replace(found, stated=stated | found.stated).in_order()
+
+
+def plain_layout(table: pd.DataFrame) -> tuple[pd.Index, Ints] | None:
+    """The times as given and the places of the other columns, if those are numbers by meter."""
+    header = [str(name).strip() for name in table]
+    time = next((place for place, name in enumerate(header) if name.lower() == "time"), None)
+    places = np.delete(np.arange(len(header)), [] if time is None else [time])
+    times = table.index if time is None else pd.Index(table.iloc[:, time])
+    if not all(map(pd.api.types.is_numeric_dtype, set(table.dtypes.to_numpy()[places]))):
+        return None
+    above = [str(name) for name in table.index.names if name is not None]
+    if isinstance(times, pd.DatetimeIndex):
+        plain = not times.hasnans and not layouts.may_be_long([*above, *header])
     else:
-        table = layouts.read(_cells(given, table, source), timezone)
-        times, stated = table.index, stated | table.attrs.get(units.STATED, {})
-    values = table.to_numpy(float, na_value=np.nan)
-    values = np.where(np.isfinite(values), values, np.nan)
-    table = pd.DataFrame(values, times, table.columns).sort_index(kind="stable")
-    if (repeated := table.index.duplicated(keep="last")).any():
-        warnings.warn(
-            f"{source}: {repeated.sum()} rows repeat a time, the first {table.index[repeated][0]}; "
-            "the later rows stand",
-            InputWarning,
-            stacklevel=2,
-        )
-    table = table[~repeated]
-    if stated:
-        table.attrs[units.STATED] = stated
-    return table
+        plain = time is not None and not above and layouts.lone_time(header) == time
+    return (times, places) if plain else None
+
+
+def plain_times(given: pd.Index, source: str, timezone: str | None) -> pd.DatetimeIndex | None:
+    """None if some are not times. `layouts.read` then says why, or leaves their rows out."""
+    if isinstance(given, pd.DatetimeIndex):
+        return in_utc(given, source, timezone)
+    try:
+        cells = _FrameCells(source, ["time"], [pd.Series(given)], np.arange(len(given)))
+        return layouts.times_of(cells, timezone)
+    except BadFileError:
+        return None
 
 
 def meter_columns(table: pd.DataFrame, model: MeasurementModel, source: str) -> Floats:
-    """(times, meters), in the meter list's order and units. A meter with no column is silent."""
-    meters = model.meters.name.tolist()
-    if nameless := [n for n in table if layouts.UNNAMED.fullmatch(n) and n not in meters]:
-        message = f"{source}: column {listing(map(repr, nameless))} has no name; not used"
-        warnings.warn(message, InputWarning, stacklevel=2)
-        table = table.drop(columns=nameless)
-    found = units.on_meters(table, model, source)
-    if absent := [meter for number, meter in enumerate(meters) if number not in found]:
-        message = f"{source}: no column for meter {listing(absent)}; taken as silent"
-        warnings.warn(message, InputWarning, stacklevel=2)
-    silent = np.full(len(table), np.nan)
-    return np.array([found.get(number, silent) for number in range(len(meters))]).T
+    """(times, meters) from what `timed` returns, in the meter list's order and units."""
+    return TimedRows.of(table, source).on_meters(model).take()
 
 
 def in_utc(index: pd.Index, source: str, timezone: str | None) -> pd.DatetimeIndex:

@@ -6,13 +6,13 @@ travels to `on_meters` in the table's `attrs`.
 
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from resest_core.api.quality import BLANKS
-from resest_core.array_types import Floats
+from resest_core.array_types import Floats, Ints
 from resest_core.errors import BadFileError, InputWarning, ModelMismatchError, listing
 from resest_core.measurement.model import MeasurementModel
 
@@ -75,7 +75,8 @@ def is_foreign(unit: str) -> bool:
 
 def bracketed(name: str) -> tuple[str, str]:
     """`Value [kW]` as `Value` and `kW`."""
-    found = _BRACKETED.fullmatch(name) if len(name) < _LONGEST_NAME else None
+    closed = name.endswith(("]", ")", "}")) and len(name) < _LONGEST_NAME
+    found = _BRACKETED.fullmatch(name) if closed else None
     return (found[1], cleaned(found[2])) if found else (name, "")
 
 
@@ -95,29 +96,54 @@ def agreed(name: str, units: Collection[str], source: str) -> str:
     return max(units, default="")
 
 
-def on_meters(table: pd.DataFrame, model: MeasurementModel, source: str) -> dict[int, Floats]:
-    """The readings of each meter that has a column, by its number, in the meter's own unit."""
+@dataclass(frozen=True, eq=False)
+class Conversion:
+    """A meter's readings are those of its `column`, over `divisor`, times `factor`."""
+
+    column: Ints  # -1 for a meter with none
+    divisor: Floats
+    factor: Floats
+    in_kv: dict[int, tuple[str, float]]  # by meter: the unit as stated, and the nominal voltage
+
+    def convert(self, values: Floats) -> Floats:
+        if not values.shape[1]:
+            return np.full((len(values), len(self.column)), np.nan)
+        values = values.take(self.column, axis=1)
+        values /= self.divisor
+        values *= self.factor
+        return values
+
+
+def on_meters(
+    columns: Mapping[str, int], stated: Mapping[str, str], model: MeasurementModel, source: str
+) -> Conversion:
+    """`columns` has the place of each name, and `stated` its unit."""
     known = {name.lower(): number for number, name in enumerate(model.meters.name.tolist())}
-    stated, found, unknown, guessed = table.attrs.get(STATED, {}), {}, [], []
-    for name, values in zip(table.columns, table.to_numpy(float).T, strict=True):
+    size, grid, unknown, guessed = len(model.meters), model.grid, [], []
+    found = Conversion(np.full(size, -1), np.ones(size), np.full(size, np.nan), {})
+    nodes = dict(zip(grid.buses.tolist(), grid.bus_node.tolist(), strict=True))
+    for name, place in columns.items():
         meter, unit = (name, "") if name.lower() in known else split(name)
         if (number := known.get(meter.lower())) is None:
             unknown.append(name)
             continue
-        if number in found:
+        if found.column[number] >= 0:
             raise BadFileError(f"{source}: column {meter} appears twice; keep one")
         if name not in stated:
             if unit and bracketed(name)[0] == name:
                 guessed.append(f"{name!r} is read as {meter} in {unit}")
-            elif not unit and is_foreign(bracketed(name)[1]):
+            elif not unit and (said := bracketed(name)[1]) and is_foreign(said):
                 guessed.append(f"{name!r} is a meter's whole name, and is not converted")
-            values = values / base_of(unit)[1] if unit else values
+            found.divisor[number] = base_of(unit)[1] if unit else 1.0
         elif unit and base_of(unit) != base_of(stated[name]):
             raise BadFileError(
                 f"{source}: column {name!r} is also stated in {stated[name]!r}; keep one unit"
             )
-        unit = stated.get(name, unit)
-        found[number] = _converted(values, unit, model, number, source) if unit else values
+        unit, found.column[number] = stated.get(name, unit), place
+        found.factor[number] = factor = _factor(unit, model, number, source) if unit else 1.0
+        if np.isnan(factor):
+            nominal = _nominal_kv(model, number, nodes, _said(model, number, unit, source))
+            found.factor[number], found.in_kv[number] = 1 / nominal, (unit, nominal)
     if unknown:
         raise ModelMismatchError(
             f"{source}: unknown meter {listing(map(repr, unknown))}; add it to the meter list "
@@ -128,42 +154,48 @@ def on_meters(table: pd.DataFrame, model: MeasurementModel, source: str) -> dict
     return found
 
 
-def _converted(
-    values: Floats, unit: str, model: MeasurementModel, number: int, source: str
-) -> Floats:
-    meters, grid, base = model.meters, model.grid, base_of(unit)[0]
-    said = f"{source}: meter {meters.name[number]} is stated in {unit!r}"
-    factors, fitting = _FITTING[meters.quantity[number]]
+def check_voltages(values: Floats, found: Conversion, model: MeasurementModel, source: str) -> None:
+    """Of converted `values`. It is no error: one false meter must not stop the estimate."""
+    for number, (unit, nominal) in found.in_kv.items():
+        live = values[values[:, number] > 0, number]
+        if len(live) and not _PLAUSIBLE[0] < np.median(live) < _PLAUSIBLE[1]:
+            warnings.warn(
+                f"{_said(model, number, unit, source)}, and reads {np.median(live):.3g} pu of its "
+                f"bus's {nominal:g} kV; check the unit, and that the voltage is between phases",
+                InputWarning,
+                stacklevel=2,
+            )
+
+
+def _said(model: MeasurementModel, number: int, unit: str, source: str) -> str:
+    return f"{source}: meter {model.meters.name[number]} is stated in {unit!r}"
+
+
+def _factor(unit: str, model: MeasurementModel, number: int, source: str) -> float:
+    quantity, base = model.meters.quantity[number], base_of(unit)[0]
+    factors, fitting = _FITTING[quantity]
     if base not in factors:
         raise BadFileError(
-            f"{said}, and measures {meters.quantity[number]}; give it in {fitting}, or correct "
-            "the meter list"
+            f"{_said(model, number, unit, source)}, and measures {quantity}; give it in {fitting}, "
+            "or correct the meter list"
         )
-    if base != "kV":
-        return values * factors[base]
+    return factors[base]
+
+
+def _nominal_kv(model: MeasurementModel, number: int, nodes: dict[int, int], said: str) -> float:
+    grid, bus = model.grid, int(model.meters.element[number])
     if not len(grid.node_kv):
         raise ModelMismatchError(
             f"{said}, and this prior was saved without the buses' nominal voltages; fit it again, "
             "or give the readings in pu"
         )
-    nominal = grid.node_kv[grid.bus_node[grid.buses == meters.element[number]]]
-    if not len(nominal):
+    if bus not in nodes:
         message = f"{said}, at a bus that is not supplied in the grid's file; taken as silent"
         warnings.warn(message, InputWarning, stacklevel=2)
-        return np.full_like(values, np.nan)
-    if not nominal[0] > 0:
+        return np.nan
+    if not (nominal := float(grid.node_kv[nodes[bus]])) > 0:
         raise ModelMismatchError(
-            f"{said}, and the grid's file gives bus {meters.element[number]} no nominal voltage; "
-            "add it there, or give the readings in pu"
+            f"{said}, and the grid's file gives bus {bus} no nominal voltage; add it there, or "
+            "give the readings in pu"
         )
-    values = values / nominal[0]
-    live = values[values > 0]
-    # Not an error: one false meter must not stop the estimate.
-    if len(live) and not _PLAUSIBLE[0] < np.median(live) < _PLAUSIBLE[1]:
-        warnings.warn(
-            f"{said}, and reads {np.median(live):.3g} pu of its bus's {nominal[0]:g} kV; check the "
-            "unit, and that the voltage is between phases",
-            InputWarning,
-            stacklevel=2,
-        )
-    return values
+    return nominal

@@ -65,7 +65,7 @@ class EstimateBatch:
         """Columns with a row for each interval and bus."""
         grid = self.model.grid
         voltage = grid.voltages(self.states)
-        status = np.repeat(self.status[:, None], len(grid.buses), axis=1).astype(object)
+        status = np.repeat(self.status.astype(object)[:, None], len(grid.buses), axis=1)
         if self.unobserved.any():  # the other buses of such an interval are well measured
             unseen = np.add(*grid.by_bus(self.unobserved.astype(float))) > 0
             status[(status == Status.PRIOR_CARRIED) & ~unseen] = str(Status.OK)

@@ -1,6 +1,6 @@
 """Estimate each interval on the topology that stood then, and lay the results out together."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,15 +9,19 @@ import numpy as np
 from resest_core.array_types import Arrays, Bools, Floats, Ints
 from resest_core.estimators.base import Estimator, EstimatorOptions, Status
 from resest_core.estimators.batch import EstimateBatch
+from resest_core.estimators.bayes.alarm_tests import Memory
+from resest_core.estimators.bayes.estimator import Bayes
 from resest_core.estimators.reported_events import reported_events
 from resest_core.grid.switching import Changes, Switching
 from resest_core.measurement.model import MeasurementModel
 from resest_core.measurement.topology import Topology, topologies
-from resest_core.priors.alarm_statistics import MEMORY_SECONDS
+from resest_core.priors.alarm_statistics import MEMORY_INTERVALS, MEMORY_SECONDS
 from resest_core.priors.prediction import PriorCovariance, PriorPrediction
 from resest_core.priors.switched import switched_predictions
 
-_KEPT = 4  # topologies whose estimators stay set up after their memory has lapsed; a round choice
+_KEPT = 4  # topologies whose estimators stay set up, beside the one in use; a round choice
+
+Memories = Mapping[Changes, Memory]
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +97,8 @@ class TopologyEstimator:
     def __init__(
         self, topology: Topology, method: type[Estimator], options: EstimatorOptions
     ) -> None:
-        self.topology, self.last = topology, -np.inf
+        self.topology = topology
+        self.memory: Memory = ()
         self._estimator = method(topology.model, options) if topology.model else None
         self._reported = reported_events(topology)
         self._carried: dict[PriorCovariance, PriorCovariance] = {}
@@ -108,8 +113,12 @@ class TopologyEstimator:
         if estimator.uses_prior and model is not self.topology.reference:
             predictions = self._carry(model, predictions)
         whole_seconds = np.floor(seconds).astype(np.int64)
+        if isinstance(estimator, Bayes):
+            estimator._memory = self.memory
         found = estimator.run(model.to_channels(readings), predictions, whole_seconds)
-        results, self.last = EstimateBatch.of(model, found), whole_seconds[-1]
+        if isinstance(estimator, Bayes):
+            self.memory = estimator._memory
+        results = EstimateBatch.of(model, found)
         return replace(results, events=[self._reported + events for events in results.events])
 
     def _carry(
@@ -125,42 +134,58 @@ class TopologyEstimator:
 
 
 class SwitchedEstimator:
-    """An estimator for each topology. A series gives the same results in one `run` as in many."""
+    """An estimator for each topology. A series gives the same results in one `run` as in many.
+
+    `memories` is all that one run hands to the next. It is replaced and never changed, so another
+    estimator can go on from it.
+    """
 
     def __init__(
         self, model: MeasurementModel, method: type[Estimator], options: EstimatorOptions
     ) -> None:
         self.model, self.method, self.options = model, method, options
+        self.memories: Memories = {}
         self._estimators: dict[Changes, TopologyEstimator] = {}  # the latest in use comes last
+
+    @staticmethod
+    def remembers(method: type[Estimator]) -> bool:
+        return issubclass(method, Bayes)
+
+    def has_full_memory(self, topology: Topology) -> bool:
+        """Whether it has no room for an older snapshot."""
+        return len(self.memories.get(topology.changes, ())) > MEMORY_INTERVALS
 
     def run(
         self,
         readings: Floats,
         predictions: Sequence[PriorPrediction | None],
         seconds: Floats | Ints,
-        switching: Switching | None,
+        standing: Iterable[tuple[Topology, Ints]],
     ) -> EstimateBatch:
         """Estimate from (intervals, meters) `readings`, in the meters' units.
 
-        `predictions` are the prior's on `model`, the reference. The result is a `SwitchedBatch` if
-        some interval has another topology.
+        `predictions` are the prior's on `model`, the reference, and `standing` is as `topologies`
+        gives it. The result is a `SwitchedBatch` if some interval has another topology.
         """
-        periods = []
-        for topology, rows in topologies(self.model, switching, seconds):
-            estimator = self._on(topology, np.floor(seconds[-1]))
-            given = [predictions[row] for row in rows]
-            results = estimator.run(readings[rows], given, seconds[rows])
-            if results and len(rows) == len(seconds) and not topology.changes:
-                return results
+        periods, memories = [], dict(self.memories)
+        for topology, rows in standing:
+            estimator, given = self._on(topology), [predictions[row] for row in rows]
+            estimator.memory = memories.get(topology.changes, ())
+            own = readings if len(rows) == len(readings) else readings[rows]
+            results = estimator.run(own, given, seconds[rows])
+            memories[topology.changes] = estimator.memory
             periods.append(Period(estimator.topology, rows, results))
+        oldest = np.floor(seconds[-1]) - MEMORY_SECONDS
+        self.memories = {key: one for key, one in memories.items() if one and one[-1][0] >= oldest}
+        if len(periods) == 1 and periods[0].results and not periods[0].topology.changes:
+            return periods[0].results
         return _together(self.model, periods, len(seconds))
 
-    def _on(self, topology: Topology, now: float) -> TopologyEstimator:
+    def _on(self, topology: Topology) -> TopologyEstimator:
         kept = self._estimators
         found = kept.pop(topology.changes, None)
         for changes in list(kept)[:-_KEPT]:
-            if now - kept[changes].last > MEMORY_SECONDS:
-                del kept[changes]
+            del kept[changes]
         kept[topology.changes] = found or TopologyEstimator(topology, self.method, self.options)
         return kept[topology.changes]
 
@@ -175,7 +200,8 @@ def estimate_switched(
     switching: Switching | None,
 ) -> EstimateBatch:
     """One `SwitchedEstimator.run`, with no memory of another."""
-    return SwitchedEstimator(model, method, options).run(readings, predictions, seconds, switching)
+    standing = topologies(model, switching, seconds)
+    return SwitchedEstimator(model, method, options).run(readings, predictions, seconds, standing)
 
 
 def _together(model: MeasurementModel, periods: list[Period], size: int) -> SwitchedBatch:

@@ -17,7 +17,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 from resest.tasks.readers import workbook
-from resest.tasks.readers.spreadsheet import MAX_USER_FILE, NOT_DATA, NoHeader, read_file
+from resest.tasks.readers.spreadsheet import MAX_USER_FILE, NOT_DATA, NoHeader, TooLarge, read_file
 from resest_core.errors import BadFileError, InputWarning, listing
 
 PLAIN_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet")
@@ -29,7 +29,7 @@ _STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {
 }
 _ZIP, _OLD_WORKBOOK = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
 _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-_DAMAGE = (
+DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, lzma.LZMAError),
     *(OSError, EOFError, ValueError, RuntimeError, OverflowError),
 )
@@ -54,6 +54,11 @@ def unpack(path: Path, limit: int = MAX_USER_FILE) -> list[Part]:
     return list(_Unpacker(str(path), limit, limit).parts(read_file(path, limit), str(path), 0))
 
 
+def stream_opener(start: bytes) -> Callable[..., Any] | None:
+    """For a file that begins so, and is compressed with gzip, bzip2 or xz."""
+    return next((opener for mark, opener in _STREAMS.items() if start.startswith(mark)), None)
+
+
 def each_table(parts: list[Part], read: Callable[[Part], Read]) -> list[tuple[str, Read]]:
     """What `read` makes of each part. Those that hold another kind of table are passed over."""
     found, others = [], []
@@ -76,7 +81,7 @@ class _Unpacker:
     left: int
 
     def parts(self, data: bytes, source: str, layer: int) -> Iterator[Part]:
-        opener = next((opener for mark, opener in _STREAMS.items() if data.startswith(mark)), None)
+        opener = stream_opener(data)
         if data[257:263] in (b"ustar\0", b"ustar ") and b"\0" in data[:257]:
             raise NoHeader(f"{source}: a tar archive; unpack it, or zip its files")
         if not (opener or data.startswith((*_ZIP, _OLD_WORKBOOK))):
@@ -98,7 +103,7 @@ class _Unpacker:
                 while self.left >= 0 and (chunk := stream.read(1 << 20)):
                     chunks.append(chunk)
                     self.left -= len(chunk)
-        except _DAMAGE as error:
+        except DAMAGE as error:
             raise _damaged(source, error) from None
         if self.left < 0:
             raise self._too_large()
@@ -107,7 +112,7 @@ class _Unpacker:
     def _zip(self, data: bytes, source: str, layer: int) -> Iterator[Part]:
         try:
             archive = zipfile.ZipFile(io.BytesIO(data))
-        except _DAMAGE as error:
+        except DAMAGE as error:
             raise _damaged(source, error) from None
         members = sorted(archive.infolist(), key=lambda member: member.filename)
         if any(member.flag_bits & 1 for member in members):
@@ -173,7 +178,7 @@ class _Unpacker:
 
     def _too_large(self) -> BadFileError:
         size = f"unpacks to more than the limit of {self.limit >> 20} MB"
-        return BadFileError(f"{self.name}: {size}; split it")
+        return TooLarge(f"{self.name}: {size}; split it")
 
 
 def _damaged(source: str, error: Exception) -> BadFileError:

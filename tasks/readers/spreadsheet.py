@@ -48,6 +48,10 @@ class NoHeader(BadFileError):
     """The text is not a table of the kind that was asked for."""
 
 
+class TooLarge(BadFileError):
+    """The file cannot be read whole."""
+
+
 @dataclass(frozen=True, eq=False)
 class Sheet:
     """The cells under a header, as text."""
@@ -151,7 +155,7 @@ def read_file(path: Path, limit: int) -> bytes:
     except OSError as error:
         raise BadFileError(f"{path}: cannot be read ({error.strerror}); check the path") from None
     if too_large:
-        raise BadFileError(f"{path}: larger than the limit of {limit >> 20} MB; split it")
+        raise TooLarge(f"{path}: larger than the limit of {limit >> 20} MB; split it")
     return data
 
 
@@ -167,21 +171,32 @@ def read_sheet(
 
     If none does, the tests in `otherwise` are tried in turn, on the cells as they are written.
     """
-    text, guessed = _decode(data, source)
+    text, guessed = decode(data, source)
     lines = text.split("\n", _HEAD_LINES)[:_HEAD_LINES]
-    for test in (lambda cells: is_header([key(cell) for cell in cells]), *otherwise):
-        for number, line in enumerate(lines):
+    tests = (lambda cells: is_header([key(cell) for cell in cells]), *otherwise)
+    if (head := find_header(lines, source, tests)) is None:
+        raise NoHeader(f"{source}: no header in the first {_HEAD_LINES} lines; expected {expected}")
+    above = len(head.titles) + 1
+    body = text[sum(map(len, lines[:above])) + above :]
+    sheet = _sheet(body, source, head.header, head.delimiter, above + 1)
+    if not (len(sheet.lines) or may_be_empty):
+        raise BadFileError(f"{source}: a header but no rows; fetch or export it again")
+    return replace(sheet, guessed_encoding=guessed, titles=head.titles)
+
+
+def find_header(
+    lines: list[str], source: str, tests: Sequence[Callable[[list[str]], bool]]
+) -> Sheet | None:
+    """A sheet with no rows, under the first line that passes the first test that any passes."""
+    for test in tests:
+        for number, line in enumerate(lines[:_HEAD_LINES]):
             for delimiter in sorted(_DELIMITERS, key=line.count, reverse=True):
                 header = cells_of(line, delimiter)
                 # A title may say `Time,12:00`.
                 if test(header) and not any(map(_DATED.match, header)):
-                    body = text[sum(map(len, lines[: number + 1])) + number + 1 :]
-                    sheet = _sheet(body, source, header, delimiter, number + 2)
-                    if not (len(sheet.lines) or may_be_empty):
-                        fix = "fetch or export it again"
-                        raise BadFileError(f"{source}: a header but no rows; {fix}")
-                    return replace(sheet, guessed_encoding=guessed, titles=lines[:number])
-    raise NoHeader(f"{source}: no header in the first {_HEAD_LINES} lines; expected {expected}")
+                    nothing = np.zeros(0, np.int64)
+                    return Sheet(source, header, [], nothing, delimiter, titles=lines[:number])
+    return None
 
 
 def cells_of(line: str, delimiter: str) -> list[str]:
@@ -195,7 +210,7 @@ def _reader(text: str, delimiter: str) -> Any:
     return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
 
 
-def _decode(data: bytes, source: str) -> tuple[str, bool]:
+def decode(data: bytes, source: str) -> tuple[str, bool]:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise BadFileError(f"{source}: a workbook or an archive, not text; save it as CSV")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")

@@ -1,4 +1,4 @@
-"""A user's own files: meters, switching and timed tables in, in any form; results out."""
+"""A user's own files: meters, switching and timed tables, in any form."""
 
 import re
 import warnings
@@ -12,27 +12,30 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from pyarrow import csv as arrow_csv
 
-from resest.tasks.lake.partitions import replace_file
 from resest.tasks.readers.packed import Part, Read, each_table, unpack
-from resest.tasks.readers.spreadsheet import MAX_USER_FILE, Sheet, cells_of, read_sheet
+from resest.tasks.readers.spreadsheet import MAX_USER_FILE, Sheet, TooLarge, cells_of, read_sheet
 from resest.tasks.readers.timestamps import parse_texts
 from resest_core.api import clock, layouts, switching, tables, units
 from resest_core.api.layouts import TIME_NAMES, key
 from resest_core.array_types import Floats, Ints
-from resest_core.errors import FORMULA, BadFileError, InputWarning, listing
+from resest_core.errors import BadFileError, InputWarning, listing
 from resest_core.grid.grid import Grid
 from resest_core.grid.switching import Switching
 from resest_core.measurement.meters import COLUMNS, Meters, parse_meters
 
 
-class _TimedSheet(Sheet):
+class TimedSheet(Sheet):
     """A sheet as `layouts.Cells`."""
 
     def wall_times(self, texts: list[str], which: Ints, note: str) -> tuple[Floats, Floats]:
         times = parse_texts(self, texts, which, note)
         return times.wall, times.offset
+
+    @staticmethod
+    def warn_of_encoding(source: str) -> None:
+        message = "not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8"
+        warnings.warn(f"{source}: {message}", InputWarning, stacklevel=3)
 
 
 def read_meters(path: Path, grid: Grid) -> Meters:
@@ -124,7 +127,7 @@ def _switching(part: Part, grid: Grid, timezone: str | None) -> Switching | None
 
 def _named_columns(
     part: Part, wanted: Sequence[str], also: dict[str, str], may_be_empty: bool = False
-) -> tuple[_TimedSheet, dict[str, int]]:
+) -> tuple[TimedSheet, dict[str, int]]:
     """The sheet, and the place of each column that is `wanted`, or that `also` has by its `key`."""
     names = {key(name): name for name in wanted} | also
     sheet = _sheet(
@@ -147,12 +150,12 @@ def _timed(part: Part, timezone: str | None) -> pd.DataFrame:
         return tables.timed(_parquet(part), part.source, timezone)
     sheet = _sheet(
         part,
-        lambda keys: _has_time(keys) and _has_names(keys),
+        TIMED_HEADERS[0],
         "a column named time, then one column for each meter or quantity, or the columns tag, "
         "time and value",
-        otherwise=(_names_times, _begins_unnamed, _has_time),
+        otherwise=TIMED_HEADERS[1:],
     )
-    return tables.timed(layouts.read(sheet, timezone, _units_above(sheet)), part.source)
+    return tables.timed(layouts.read(sheet, timezone, units_above(sheet)), part.source)
 
 
 def _has_time(cells: list[str]) -> bool:
@@ -175,13 +178,21 @@ def _begins_unnamed(cells: list[str]) -> bool:
     return unnamed and all(names) and not _are_units(cells)
 
 
+def _has_time_and_names(cells: list[str]) -> bool:
+    keys = [key(cell) for cell in cells]
+    return _has_time(keys) and _has_names(keys)
+
+
+TIMED_HEADERS = _has_time_and_names, _names_times, _begins_unnamed, _has_time  # the surest first
+
+
 def _are_units(cells: list[str]) -> bool:
     """Meters may be named `a` and `v`, so one unit at least must be longer."""
     known = [cell for cell in cells if units.is_known(cell)]
     return 2 * len(known) > sum(map(bool, cells[1:])) and any(len(cell) > 1 for cell in known)
 
 
-def _units_above(sheet: Sheet) -> list[str]:
+def units_above(sheet: Sheet) -> list[str]:
     """A row of units among the titles. One that only mentions a unit is warned of."""
     for title in reversed(sheet.titles):
         cells = cells_of(title, sheet.delimiter)
@@ -193,47 +204,16 @@ def _units_above(sheet: Sheet) -> list[str]:
     return []
 
 
-def write_csv(path: Path, table: pd.DataFrame) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    columns = {}
-    for name, series in table.items():
-        if isinstance(series.dtype, pd.DatetimeTZDtype):
-            codes, times = series.factorize()
-            column = pa.array([time.isoformat() for time in times], pa.string()).take(codes)
-        elif series.dtype == object:
-            codes, texts = series.factorize()
-            column = pc.replace_substring_regex(pa.array(texts, pa.string()), FORMULA, r"'\0")
-            column = column.take(pa.array(codes, mask=codes < 0))
-        elif series.dtype == bool:
-            column = pa.array(["False", "True"]).take(series.to_numpy(np.int8))
-        else:
-            column = pa.array(series, from_pandas=True)
-        columns[name] = column
-    sink = pa.BufferOutputStream()
-    sink.write((",".join(columns) + "\n").encode())
-    try:
-        arrow_csv.write_csv(
-            pa.table(columns),
-            sink,
-            arrow_csv.WriteOptions(include_header=False, quoting_style="none"),
-        )
-    except pa.ArrowInvalid:  # some text holds a comma, a quote or a line end
-        sink = pa.BufferOutputStream()
-        arrow_csv.write_csv(pa.table(columns), sink)
-    replace_file(path, sink.getvalue())
-
-
 def _sheet(
     part: Part, is_header: Callable[[list[str]], bool], expected: str, **options: Any
-) -> _TimedSheet:
+) -> TimedSheet:
     sheet = read_sheet(part.data, part.source, is_header, expected, **options)
     if sheet.guessed_encoding:
-        message = "not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8"
-        warnings.warn(f"{sheet.source}: {message}", InputWarning, stacklevel=3)
+        TimedSheet.warn_of_encoding(sheet.source)
     if part.error_cells:
         message = f"{part.error_cells} cells hold an error such as #DIV/0!; taken as silent"
         warnings.warn(f"{sheet.source}: {message}", InputWarning, stacklevel=3)
-    return replace(_TimedSheet(**vars(sheet)), from_workbook=part.from_workbook)
+    return replace(TimedSheet(**vars(sheet)), from_workbook=part.from_workbook)
 
 
 def _is_parquet(part: Part) -> bool:
@@ -248,4 +228,4 @@ def _parquet(part: Part) -> pd.DataFrame:
     except (pa.ArrowException, OSError, ValueError, KeyError, TypeError):
         fault = "a damaged or cut-off Parquet file; export it again"
         raise BadFileError(f"{part.source}: {fault}") from None
-    raise BadFileError(f"{part.source}: more than {MAX_USER_FILE:,} cells; split it")
+    raise TooLarge(f"{part.source}: more than {MAX_USER_FILE:,} cells; split it")

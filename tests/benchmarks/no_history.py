@@ -17,7 +17,8 @@ import pandas as pd
 from resest.tasks.days import start_of
 from resest.tasks.lake import frames
 from resest.tasks.readers.grid_file import load_grid
-from resest_core.api.no_history import estimate_without_history
+from resest_core.api.no_history import series_without_history
+from resest_core.api.tables import timed_rows
 from resest_core.estimators.base import EstimatorOptions
 from resest_core.simulation import twin
 from resest_core.simulation.episode import AttackContext
@@ -44,7 +45,8 @@ def scored_day(model, lake, day, every, scenario):
     context = AttackContext(model, start_of(day), seconds, states, loads, honest, honest, ())
     shown = model.to_meters(Scenario.parse(scenario).apply(context, 0).readings)
     table = pd.DataFrame(shown, pd.to_datetime(seconds, unit="s", utc=True), model.meters.name)
-    found = estimate_without_history(model, table, pd.DataFrame(), "bayes", EstimatorOptions())
+    rows = timed_rows(table, "readings")
+    found = series_without_history(model, rows, pd.DataFrame(), "bayes", EstimatorOptions()).whole()
     true, rows = grid.voltages(states), found.states
     errors = np.abs(voltages(rows).reshape(true.shape) / true - 1)
     stated = np.hypot(rows.vm_std_pu, np.radians(rows.va_std_degree)).to_numpy().reshape(true.shape)

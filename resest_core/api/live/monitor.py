@@ -10,8 +10,7 @@ import pandas as pd
 from resest_core.api import clock, tables
 from resest_core.api.live.standing import Auxiliary, switching_since, warn_of_gaps
 from resest_core.api.options import checked_options, checked_prior
-from resest_core.api.results import Estimates
-from resest_core.api.series import estimate_rows
+from resest_core.api.results import Estimates, as_tables, warn_of
 from resest_core.api.switching import parse_switching
 from resest_core.array_types import Floats
 from resest_core.errors import BadFileError, InputError
@@ -19,6 +18,7 @@ from resest_core.estimators import estimator_named
 from resest_core.estimators.base import EstimatorOptions
 from resest_core.estimators.switched import SwitchedEstimator
 from resest_core.grid.switching import Switching
+from resest_core.measurement.topology import topologies
 from resest_core.priors.base import Prior
 
 
@@ -129,9 +129,15 @@ class Monitor:
         if self._estimator.method.uses_prior:
             warn_of_gaps(inputs := known.at(times))
             predictions = prior.predict(inputs)
-        found = estimate_rows(self._estimator, values, predictions, times, reported)
+        seconds, memories = np.array([_seconds_of(times)]), self._estimator.memories
+        standing = topologies(prior.model, reported, seconds)
+        results = self._estimator.run(values, predictions, seconds, standing)
+        # A warning may be raised as an error, and the step is then not remembered.
+        memories, self._estimator.memories = self._estimator.memories, memories
+        warn_of(results)
+        self._estimator.memories = memories
         self._last, self._auxiliary, self._switching = now, known.since(now), reported
-        return found
+        return as_tables(results, times)
 
     def _seconds(self, time: Any) -> float:
         if not isinstance(time, str | datetime | np.datetime64):

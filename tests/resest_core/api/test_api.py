@@ -11,6 +11,7 @@ import pytest
 import resest_core as rs
 from resest_core.api import series as api
 from resest_core.api.live.standing import Auxiliary
+from resest_core.api.tables import timed_rows
 from resest_core.priors.training import PriorOptions
 from tests.exports import HISTORY, meter_table, read_off, voltages, with_measurements
 
@@ -154,5 +155,6 @@ def test_a_prior_from_phasors_alone_is_still_checked(export):
     noise = np.random.default_rng(0).normal(0, meters.std_dev, (HISTORY, len(meters)))
     history = pd.DataFrame(read_off(net, meters) + noise, times, meters.meter)
     model = fit(export, history, meters).model
-    verdict = api.fit_model(model, history, pd.DataFrame(), PriorOptions(min_days=1), None).verdict
+    rows = timed_rows(history, "readings")
+    verdict = api.fit_model(model, rows, pd.DataFrame(), PriorOptions(min_days=1), None).verdict
     assert 0.9 < float(re.search(r"error is (\S+) σ", verdict)[1]) < 1.2

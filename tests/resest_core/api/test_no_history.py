@@ -13,7 +13,8 @@ import pandas as pd
 import pytest
 
 import resest_core as rs
-from resest_core.api.no_history import estimate_without_history
+from resest_core.api.no_history import series_without_history
+from resest_core.api.tables import timed_rows
 from resest_core.estimators.base import EstimatorOptions
 from resest_core.grid.from_pandapower import compile_grid
 from resest_core.measurement.meters import parse_meters
@@ -52,7 +53,8 @@ def attacked_series(net, meters, share, count=20):
     readings = pd.DataFrame(rng.normal(true, meters.std_dev, shape) + false, times, meters.meter)
     grid = compile_grid(base_case())
     model = MeasurementModel(grid, parse_meters(meters, grid))
-    found = estimate_without_history(model, readings, pd.DataFrame(), "bayes", EstimatorOptions())
+    rows = timed_rows(readings, "readings")
+    found = series_without_history(model, rows, pd.DataFrame(), "bayes", EstimatorOptions()).whole()
     states = found.states
     errors = np.abs(voltages(states).reshape(count, -1) / voltages(net.res_bus) - 1)
     deviations = np.hypot(states.vm_std_pu, np.radians(states.va_std_degree)).to_numpy()

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from resest.tasks.readers.grid_file import load_grid
-from resest.tasks.readers.user_files import read_meters, read_timed, write_csv
+from resest.tasks.readers.result_files import write_csv
+from resest.tasks.readers.user_files import read_meters, read_timed
 from resest_core.errors import InputError, InputWarning
 from resest_core.grid.from_pandapower import compile_grid
 
