@@ -146,7 +146,7 @@ def _text(
     source: str, texts: Iterator[list[str]], timezone: str | None, scratch: _Scratch
 ) -> TimedRows:
     lines = next(texts, [])
-    if not (head := find_header(lines, source, TIMED_HEADERS)) or units_above(head):
+    if (head := find_header(lines, source, TIMED_HEADERS)) is None or units_above(head):
         raise _NotPlain
     if (time := layouts.lone_time(head.header)) is None or len(head.header) < 2:
         raise _NotPlain

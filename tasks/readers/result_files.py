@@ -50,7 +50,9 @@ class _Csv:
                 column = pa.array(series, from_pandas=True)
             columns.append(column)
         sink = pa.BufferOutputStream()
-        options = arrow_csv.WriteOptions(False, batch_size=1 << 13, quoting_style=quoting)
+        options = arrow_csv.WriteOptions(
+            include_header=False, batch_size=1 << 13, quoting_style=quoting
+        )
         arrow_csv.write_csv(pa.table(columns, list(table)), sink, options)
         return sink.getvalue()
 

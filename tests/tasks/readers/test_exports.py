@@ -320,9 +320,10 @@ def test_other_units_are_refused_by_name(read, nine, header, message):
 def test_a_name_that_may_end_in_a_unit_is_said(read, nine):
     with pytest.warns(InputWarning, match="'i_a' is read as i in a"):
         assert tables.meter_columns(read(f"time,i_a\n{T0},500"), nine, "r")[0, 4] == 0.5
-    named = SimpleNamespace(meters=replace(nine.meters, name=np.array(["p [kW]"])))
+    names = np.array(["p [kW]", *nine.meters.name[1:]])
+    named = SimpleNamespace(meters=replace(nine.meters, name=names), grid=nine.grid)
     with pytest.warns(InputWarning, match="a meter's whole name, and is not converted"):
-        assert tables.meter_columns(read(f"time,p [kW]\n{T0},500"), named, "r") == 500
+        assert tables.meter_columns(read(f"time,p [kW]\n{T0},500"), named, "r")[0, 0] == 500
 
 
 def test_kilovolts_need_a_nominal_voltage_that_fits(read, nine):
