@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from io import StringIO
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,9 @@ import pandas as pd
 import pytest
 
 from resest.flows import cli
+from resest.flows.cli import progress
+from resest.tasks.readers import long_files
+from resest_core.api.stream import pieces
 from tests.resest_core.api import station
 from tests.world import ROOT
 
@@ -63,6 +67,20 @@ def test_the_readmes_commands_find_what_was_planted(run, monkeypatch):
         assert abs(len(flagged) / len(attack) - count) < 2
         states.append(found.vm_pu)
     np.testing.assert_allclose(*states, atol=0.003)
+
+    monkeypatch.setattr(long_files, "_PIECE", 20_000)
+    monkeypatch.setattr(pieces, "_MOST", 32)
+    monkeypatch.setattr(progress, "_FIRST_LINE", 0)
+    said = run(f"{lines[3]} --format parquet --workers 2")
+    assert " s: reading the readings" in said
+    assert outputs[1].replace(".csv", ".parquet") in said
+    for name in ("states", "detections", "alarms", "events"):
+        stored = pd.read_parquet(f"results/{name}.parquet").to_csv(index=False)
+        both = (
+            pd.read_csv(one, parse_dates=["time"])
+            for one in (StringIO(stored), f"results/{name}.csv")
+        )
+        pd.testing.assert_frame_equal(*both, check_dtype=False, atol=1e-7)
 
 
 @pytest.mark.parametrize("flag", ["", "--as-stated"])
