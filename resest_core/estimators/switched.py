@@ -16,8 +16,8 @@ from resest_core.grid.switching import Changes, Switching
 from resest_core.measurement.model import MeasurementModel
 from resest_core.measurement.topology import Topology, topologies
 from resest_core.priors.alarm_statistics import MEMORY_INTERVALS, MEMORY_SECONDS
-from resest_core.priors.prediction import PriorCovariance, PriorPrediction
-from resest_core.priors.switched import switched_predictions
+from resest_core.priors.prediction import PriorPrediction
+from resest_core.priors.switched import SwitchedPrior
 
 _KEPT = 4  # topologies whose estimators stay set up, beside the one in use; a round choice
 
@@ -101,7 +101,9 @@ class TopologyEstimator:
         self.memory: Memory = ()
         self._estimator = method(topology.model, options) if topology.model else None
         self._reported = reported_events(topology)
-        self._carried: dict[PriorCovariance, PriorCovariance] = {}
+        self._prior = None
+        if method.uses_prior and topology.model and topology.model is not topology.reference:
+            self._prior = SwitchedPrior(topology.reference, topology.model)
 
     def run(
         self, readings: Floats, predictions: Sequence[Any], seconds: Floats | Ints
@@ -110,8 +112,8 @@ class TopologyEstimator:
         if (estimator := self._estimator) is None:
             return None
         model = estimator.model
-        if estimator.uses_prior and model is not self.topology.reference:
-            predictions = self._carry(model, predictions)
+        if self._prior:
+            predictions = self._prior.carry(predictions)
         whole_seconds = np.floor(seconds).astype(np.int64)
         if isinstance(estimator, Bayes):
             estimator._memory = self.memory
@@ -120,17 +122,6 @@ class TopologyEstimator:
             self.memory = estimator._memory
         results = EstimateBatch.of(model, found)
         return replace(results, events=[self._reported + events for events in results.events])
-
-    def _carry(
-        self, model: MeasurementModel, predictions: Sequence[PriorPrediction]
-    ) -> list[PriorPrediction]:
-        """The last run's covariances serve again, since their factors are costly to find."""
-        carried = switched_predictions(self.topology.reference, model, predictions)
-        pairs = list(zip(predictions, carried, strict=True))
-        self._carried = {
-            old.errors: self._carried.get(old.errors, new.errors) for old, new in pairs
-        }
-        return [replace(new, errors=self._carried[old.errors]) for old, new in pairs]
 
 
 class SwitchedEstimator:

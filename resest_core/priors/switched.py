@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy.special import chdtri
@@ -16,33 +17,38 @@ from resest_core.priors.covariance.noise import Noise
 from resest_core.priors.prediction import LEVELS, PriorCovariance, PriorPrediction
 
 
-def switched_predictions(
-    fitted: MeasurementModel, model: MeasurementModel, predictions: Sequence[PriorPrediction]
-) -> list[PriorPrediction]:
+class SwitchedPrior:
     """Loads and dispatch outlive a switching: map the set-points, and solve the new power flow."""
-    mapping, flow = SetpointMap.between(fitted.grid, model.grid), model.power_flow
-    if not mapping.altered.any() and _same_equations(fitted, model):
-        return list(predictions)
-    setpoints = mapping(np.array([prediction.setpoints for prediction in predictions]))
-    states = flow.reach(setpoints, model.grid.base_state)[0]
-    mean, floor = model.measure(states), np.zeros(len(mapping.shift))
-    if mapping.altered.any():
-        floor = FLOOR * mapping.altered * Noise(model, model.grid.base_state).diagonal
-    carried = {
-        errors: _errors(errors, mapping, floor, fitted, model)
-        for errors in {prediction.errors for prediction in predictions}
-    }
-    return [
-        replace(
-            prediction,
-            state=states[t],
-            setpoints=setpoints[t],
-            errors=carried[prediction.errors][0],
-            mean=mean[t],
-            deviation=np.sqrt(prediction.spread * carried[prediction.errors][1] + model.sigma**2),
-        )
-        for t, prediction in enumerate(predictions)
-    ]
+
+    def __init__(self, fitted: MeasurementModel, model: MeasurementModel) -> None:
+        self._model = model
+        self._mapping = mapping = SetpointMap.between(fitted.grid, model.grid)
+        self._same = not mapping.altered.any() and _same_equations(fitted, model)
+        floor = np.zeros(len(mapping.shift))
+        if mapping.altered.any():
+            floor = FLOOR * mapping.altered * Noise(model, model.grid.base_state).diagonal
+        carry = partial(_errors, mapping=mapping, floor=floor, fitted=fitted, model=model)
+        self._errors = lru_cache(maxsize=8)(carry)  # one for each set of missing auxiliary columns
+
+    def carry(self, predictions: Sequence[PriorPrediction]) -> list[PriorPrediction]:
+        if self._same:
+            return list(predictions)
+        model, distinct = self._model, {one.errors for one in predictions}
+        carried = {errors: self._errors(errors) for errors in distinct}
+        setpoints = self._mapping(np.array([prediction.setpoints for prediction in predictions]))
+        states = model.power_flow.reach(setpoints, model.grid.base_state)[0]
+        mean = model.measure(states)
+        return [
+            replace(
+                one,
+                state=states[t],
+                setpoints=setpoints[t],
+                errors=carried[one.errors][0],
+                mean=mean[t],
+                deviation=np.sqrt(one.spread * carried[one.errors][1] + model.sigma**2),
+            )
+            for t, one in enumerate(predictions)
+        ]
 
 
 def _same_equations(fitted: MeasurementModel, model: MeasurementModel) -> bool:

@@ -1,6 +1,7 @@
 """Estimate a series in pieces, on threads. The kernels release the interpreter's lock."""
 
 import threading
+import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -78,6 +79,8 @@ class Series:
                 stack.enter_context(_ONE_BLAS_THREAD.held())
                 workers = workers or _cores(bounds[0][1] * len(self.model.meters))
             if (workers := min(workers or 1, len(bounds))) > 1:
+                # Libraries set and restore the filters, and two threads may do so out of turn.
+                stack.enter_context(warnings.catch_warnings())
                 yield from run.on_threads(bounds, workers)
             else:
                 yield from run.in_turn(bounds)

@@ -73,7 +73,7 @@ def test_the_readmes_commands_find_what_was_planted(run, monkeypatch):
     monkeypatch.setattr(progress, "_FIRST_LINE", 0)
     said = run(f"{lines[3]} --format parquet --workers 2")
     assert " s: reading the readings" in said
-    assert outputs[1].replace(".csv", ".parquet") in said
+    assert outputs[1].partition("Wrote")[0] in said and "and events.parquet in" in said
     for name in ("states", "detections", "alarms", "events"):
         stored = pd.read_parquet(f"results/{name}.parquet").to_csv(index=False)
         both = (
