@@ -79,16 +79,20 @@ class PowerFlow:
         by_state = power[..., self.grid.state_node]
         return by_state.real * (self.quantity == "p") + by_state.imag * (self.quantity == "q")
 
-    def solve(self, setpoints: Floats, start: Floats | None = None) -> Floats:
+    def solve(
+        self, setpoints: Floats, start: Floats | None = None, tolerance: float = 0.0
+    ) -> Floats:
         """The states with g(x) = setpoints; a row is NaN where Newton's method finds none.
 
         The Jacobian at `start` is factorised once, and Broyden's method corrects it for each row.
         The few rows for which that is not enough get full Newton steps. No row bears on another.
+        A `tolerance` for the last step, in per unit or radians, saves steps where digits can go.
         """
         start = np.array(self.grid.base_state if start is None else start, dtype=float)
         setpoints = np.array(setpoints, dtype=float, order="C")
+        tolerance = max(tolerance, self._tolerance)
         try:
-            states = _broyden(self.rows, self._factored(start), setpoints, start, self._tolerance)
+            states = _broyden(self.rows, self._factored(start), setpoints, start, tolerance)
         except RuntimeError:  # it is singular
             return np.full(setpoints.shape, np.nan)
         for interval in np.flatnonzero(np.isnan(states[:, 0])):
@@ -106,9 +110,11 @@ class PowerFlow:
             self._latest = latest = state.tobytes(), factored
         return latest[1]
 
-    def reach(self, setpoints: Floats, start: Floats) -> tuple[Floats, Floats]:
+    def reach(
+        self, setpoints: Floats, start: Floats, tolerance: float = 0.0
+    ) -> tuple[Floats, Floats]:
         """States and their set-points: the power flows, or a linear step where there is none."""
-        states = self.solve(setpoints, start)
+        states = self.solve(setpoints, start, tolerance)
         if (lost := np.isnan(states[:, 0])).any():
             setpoints, change = setpoints.copy(), setpoints[lost] - self.setpoints(start[None])
             states[lost] = start + self.response(start, change)

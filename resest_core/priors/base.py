@@ -57,8 +57,11 @@ class Prior(ABC):
 
     @classmethod
     @abstractmethod
-    def fit(cls, history: History, points: int) -> Self:
-        """`points` is the size of the sparsified set that the kernel is built on."""
+    def fit(cls, history: History, points: int, alarms: bool = True) -> Self:
+        """`points` is the size of the sparsified set that the kernel is built on.
+
+        Without `alarms`, no thresholds are calibrated: a prior that is only scored needs none.
+        """
 
     @abstractmethod
     def predict(self, auxiliary: pd.DataFrame) -> list[PriorPrediction]:

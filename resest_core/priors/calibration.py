@@ -44,7 +44,7 @@ class CrossValidation:
             for fold, signal in zip(self._folds[::2], self._others[::2], strict=True)
         )
 
-    def calibration(self, meter_distances: Floats, loads: Ints) -> Calibration:
+    def radii(self, meter_distances: Floats) -> Calibration:
         rng, size = generator("calibration"), self._residuals.shape[1]
         apparent, true = np.hstack(
             [
@@ -56,9 +56,9 @@ class CrossValidation:
         capped = np.minimum(apparent, 2.5 * size)
         stretch = _OPTIMISM * np.sqrt(capped[-len(capped) // 10 :].mean() / capped.mean())
         radii = (np.quantile(stretch * one, LEVELS) for one in (meter_distances, true))
-        return self._with_alarms(Calibration(*radii), loads)
+        return Calibration(*radii)
 
-    def _with_alarms(self, radii: Calibration, loads: Ints) -> Calibration:
+    def with_alarms(self, radii: Calibration, loads: Ints) -> Calibration:
         """The thresholds are those of the few factors that `bayes` computes its statistics from."""
         residuals, count = self._residuals, few_factors(self._residuals.shape[1])
         recent, lengths = _recent_means(residuals, self._seconds)

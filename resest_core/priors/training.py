@@ -90,7 +90,10 @@ def train(history: History, options: PriorOptions) -> Trained:
 
 
 def _validate(kind: type[Prior], points: int, earlier: History, later: History) -> Validation:
-    model, predictions = later.model, kind.fit(earlier, points).predict(later.auxiliary)
+    model, predictions = (
+        later.model,
+        kind.fit(earlier, points, alarms=False).predict(later.auxiliary),
+    )
     hourly = pd.DataFrame(earlier.readings).groupby(earlier.auxiliary.index.hour).mean()
     baseline = hourly.reindex(later.auxiliary.index.hour).to_numpy()
     inside = []

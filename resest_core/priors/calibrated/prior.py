@@ -24,6 +24,7 @@ from resest_core.schema import Schema, same_names
 
 _WIDEST = 100.0  # the most that s may be, so ten times the deviation; a round choice
 _RIDGE = 0.03  # for each row, in the regression of missing columns on the rest; a round choice
+_ROUGH = 1e-7  # per unit or radians, for power flows that only a statistic is taken of
 _BATCH = 2**22  # readings that are held at once; a round choice
 
 
@@ -70,7 +71,7 @@ class CalibratedPrior(Prior):
     _variants: dict[bytes, _Variant] = field(default_factory=dict)
 
     @classmethod
-    def fit(cls, history: History, points: int) -> Self:
+    def fit(cls, history: History, points: int, alarms: bool = True) -> Self:
         model, columns = history.model, usable_columns(history.auxiliary)
         complete = history.auxiliary[columns].notna().all(axis=1).to_numpy()
         history = history if (usable := history.solved & complete).all() else history[usable]
@@ -89,7 +90,9 @@ class CalibratedPrior(Prior):
         )
         states, channels = variances(model, typical, folds.covariance)
         distances = _meter_distances(history, fit, typical, channels + model.sigma**2)
-        calibration = folds.calibration(distances, load_setpoints(model.grid))
+        calibration = folds.radii(distances)
+        if alarms:
+            calibration = folds.with_alarms(calibration, load_setpoints(model.grid))
         errors = PriorCovariance(folds.covariance, states, calibration)
         sample, gp = evenly(len(inputs), points), fit.gp
         summary = [
@@ -196,7 +199,7 @@ def _meter_distances(history: History, fit: TrendFit, typical: Floats, variance:
     model, means = history.model, []
     batches = 1 + len(fit.rows) * model.n_channels // _BATCH
     for part in np.array_split(np.arange(len(fit.rows)), batches):
-        expected = model.measure(model.power_flow.reach(fit.predicted[part], typical)[0])
+        expected = model.measure(model.power_flow.reach(fit.predicted[part], typical, _ROUGH)[0])
         misses = model.residuals(history.readings[fit.rows[part]], expected)
         means.append(np.nanmean(misses**2 / variance, axis=1))
     return np.hstack(means) * model.n_channels

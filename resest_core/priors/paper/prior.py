@@ -51,7 +51,7 @@ class PaperPrior(Prior):
             )
 
     @classmethod
-    def fit(cls, history: History, points: int) -> Self:
+    def fit(cls, history: History, points: int, alarms: bool = True) -> Self:
         cls.require_size(history.model)
         model, columns = history.model, usable_columns(history.auxiliary)
         if not columns:
