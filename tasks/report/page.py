@@ -43,7 +43,7 @@ def write_report(lake: Lake, days: Sequence[date], path: Path) -> None:
         "curves": charts.precision_against_recall(contents),
         "health": health_plot(contents.priors) if len(contents.priors) else None,
     }
-    detections = contents.rows("detections", contents.shown)
+    detections = contents.rows("detections", contents.shown, columns=["meter", "flagged"])
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
     html = template.render(
