@@ -28,6 +28,7 @@ from resest_core.priors.prediction import PriorPrediction
 
 # Round choices.
 _SAMPLE = 12  # snapshots, from which the meters' convention for shunts is read
+_SAMPLED_BUSES = 6000  # in all of them together, since a large grid has more shunts to show it
 _UNSEEN = 0.1  # of a meter's σ: a shunt that makes no difference
 _CLEAR = 0.25  # false meters a snapshot, that the other convention must need more
 
@@ -114,7 +115,7 @@ def _as_shunts_are_read(
     if not matters.any():
         return model
     rows = np.flatnonzero(np.isfinite(values[:, matters]).any(axis=1))
-    rows = rows[evenly(len(rows), _SAMPLE)]
+    rows = rows[evenly(len(rows), min(max(_SAMPLED_BUSES // len(model.grid.buses), 1), _SAMPLE))]
     counting = replace(meters, counts_shunt=meters.element_type == "bus")
     p_false = []
     for described in (meters, counting):

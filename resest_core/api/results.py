@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,11 @@ _UNSEEN = "unobservable: at {} of {} times no reporting meter determines bus {};
 
 
 def _no_events() -> pd.DataFrame:
+    return _empty_events().copy()
+
+
+@cache  # a copy is quicker than a new table
+def _empty_events() -> pd.DataFrame:
     columns = {name: np.zeros(0, dtype) for name, dtype in EVENT_COLUMNS.items()}
     return pd.DataFrame({"time": utc_index(np.zeros(0))} | columns)
 
@@ -127,6 +133,8 @@ def _own_names(grid: Grid, buses: Ints, times: int) -> Arrays:
 
 
 def events_table(results: EstimateBatch, times: pd.DatetimeIndex) -> pd.DataFrame:
+    if not any(results.events):
+        return _no_events()
     columns = results.by_event()
     return pd.DataFrame({"time": times.array[columns.pop("interval")]} | columns, copy=False)
 

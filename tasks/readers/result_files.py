@@ -37,7 +37,8 @@ class _Csv:
         for _, series in table.items():
             if isinstance(series.dtype, pd.DatetimeTZDtype):
                 codes, times = series.factorize()
-                column = pa.array([time.isoformat() for time in times], pa.string()).take(codes)
+                column = pa.array([one.isoformat() for one in times.to_pydatetime()], pa.string())
+                column = column.take(codes)
             elif series.dtype == object:
                 codes, texts = series.factorize()
                 column = pc.replace_substring_regex(pa.array(texts, pa.string()), FORMULA, r"'\0")
