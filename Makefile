@@ -45,18 +45,29 @@ pins:
 	$(PIN) --extra dev --output-file requirements-dev.txt
 	$(PIN) --constraints requirements-dev.txt --output-file requirements.txt
 
-.venv/installed: requirements.txt pyproject.toml
+.venv/created:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "resest needs Python 3.11 or newer: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	@echo "Installing into .venv; this takes a few minutes."
+	touch $@
+
+# These three share no package, so `make --jobs` may install them side by side.
+.venv/libraries: .venv/created requirements.txt
 	$(INSTALL) --requirement requirements.txt
+	touch $@
+
+.venv/project: .venv/created pyproject.toml
 	$(INSTALL) --editable .
 	touch $@
 
-.venv/kernels: .venv/installed
-	$(BIN)/python -m resest_core.warm_up
+.venv/tools: .venv/created requirements.txt requirements-dev.txt
+	grep -vxFf requirements.txt requirements-dev.txt > $@.txt
+	$(INSTALL) --requirement $@.txt
 	touch $@
 
-.venv/installed-dev: .venv/installed requirements-dev.txt
-	$(INSTALL) --requirement requirements-dev.txt
+.venv/installed-dev: .venv/libraries .venv/project .venv/tools
+	touch $@
+
+.venv/kernels: .venv/libraries .venv/project
+	$(BIN)/python -m resest_core.warm_up
 	touch $@
