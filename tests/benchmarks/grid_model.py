@@ -3,12 +3,14 @@
 import numpy as np
 import power_grid_model as pgm
 
+from resest_core.measurement.corrections import PiModel
+
 _VOLTS = 1e5
 
 
-def batch_estimator(model, readings):
+def batch_estimator(model, readings, method="newton_raphson"):
     """A function that estimates all of `readings` in one batch, and returns the bus voltages."""
-    grid, meters, watts = model.grid, model.meters, model.grid.base_mva * 1e6
+    grid, watts = model.grid, model.grid.base_mva * 1e6
     ohms, ids = _VOLTS**2 / watts, iter(range(10**6))
 
     def table(kind, count, **columns):
@@ -18,9 +20,9 @@ def batch_estimator(model, readings):
         return rows
 
     nodes = table("node", grid.n_nodes, u_rated=_VOLTS)
-    ratio = np.sqrt((grid.end_own[1::2] / grid.end_own[::2]).real)
-    series = -grid.end_mutual[::2] * ratio
-    charging = 2 * (grid.end_own[1::2] - series) / ohms
+    pi = PiModel(grid)
+    ratio, series, charging = np.conj(-pi.series / pi.mutual[:, 0]), pi.series, pi.shunt / ohms
+    slack = int(np.flatnonzero(grid.reference)[0])
     branches = table(
         "generic_branch",
         len(series),
@@ -32,30 +34,36 @@ def batch_estimator(model, readings):
         x1=(ohms / series).imag,
         g1=charging.real,
         b1=charging.imag,
-        k=ratio,
-        theta=0,
+        k=np.abs(ratio),
+        theta=np.angle(ratio),
     )
     shunt = grid.shunt / ohms
     shunts = table("shunt", grid.n_nodes, node=nodes["id"], status=1, g1=shunt.real, b1=shunt.imag)
-    source = table("source", 1, node=0, status=1, u_ref=1)
-    loads = table("sym_load", grid.n_nodes - 1, node=nodes["id"][1:], status=1, type=0)
+    source = table("source", 1, node=slack, status=1, u_ref=1)
+    loads = table(
+        "sym_load", grid.n_nodes - 1, node=np.delete(nodes["id"], slack), status=1, type=0
+    )
 
-    p, q = meters.quantity == "p", meters.quantity == "q"
-    terminal = pgm.MeasuredTerminalType
-    kinds = (
-        [terminal.source]
-        + [terminal.load] * len(loads)
-        + [terminal.branch_from, terminal.branch_to] * len(series)
+    p, q = model.quantity == "p", model.quantity == "q"
+    terminal, node, end = pgm.MeasuredTerminalType, model.node[p], model.end[p]
+    at_node = np.insert(loads["id"], slack, source["id"][0])
+    objects = np.where(node >= 0, at_node[node], branches["id"][end // 2])
+    kinds = np.select(
+        [node == slack, node >= 0, end % 2 == 0],
+        [terminal.source, terminal.load, terminal.branch_from],
+        terminal.branch_to,
     )
     power = table(
         "sym_power_sensor",
         p.sum(),
-        measured_object=np.r_[source["id"], loads["id"], np.repeat(branches["id"], 2)],
+        measured_object=objects,
         measured_terminal_type=kinds,
         p_sigma=model.sigma[p] * watts,
         q_sigma=model.sigma[q] * watts,
     )
-    voltage = table("sym_voltage_sensor", 1, measured_object=0, u_sigma=model.sigma[-1] * _VOLTS)
+    voltage = table(
+        "sym_voltage_sensor", 1, measured_object=slack, u_sigma=model.sigma[-1] * _VOLTS
+    )
     parts = {
         "node": nodes,
         "generic_branch": branches,
@@ -65,7 +73,7 @@ def batch_estimator(model, readings):
     }
     solver = pgm.PowerGridModel(parts | {"sym_power_sensor": power, "sym_voltage_sensor": voltage})
 
-    sign = np.where(np.arange(p.sum()) == 0, -watts, watts)  # a source counts what it gives
+    sign = np.where(node == slack, -watts, watts)  # a source counts what it gives
     powers = pgm.initialize_array("update", "sym_power_sensor", (len(readings), p.sum()))
     powers["id"], powers["p_measured"], powers["q_measured"] = (
         power["id"],
@@ -78,8 +86,14 @@ def batch_estimator(model, readings):
     def run():
         update = {"sym_power_sensor": powers, "sym_voltage_sensor": volts}
         found = solver.calculate_state_estimation(
-            update_data=update, calculation_method="newton_raphson", output_component_types=["node"]
+            update_data=update,
+            calculation_method=method,
+            max_iterations=100,
+            output_component_types=["node"],
         )["node"]
-        return found["u_pu"] * np.exp(1j * found["u_angle"])
+        angles = (
+            found["u_angle"] - found["u_angle"][:, [slack]] + np.angle(grid.base_voltage[slack])
+        )
+        return (found["u_pu"] * np.exp(1j * angles))[:, grid.bus_node]
 
     return run

@@ -1,7 +1,7 @@
 """The benchmarks, on NYISO's real files. Each prints a Markdown table.
 
-make bench                  # against peers, in about three minutes
-make bench ONLY=pipeline    # or: quarter, nightly, grids
+make bench                  # against peers, in about twenty minutes
+make bench ONLY=pipeline    # or: scale, peers, quarter, nightly, grids
 """
 
 import os
@@ -15,12 +15,13 @@ import warnings
 from pathlib import Path
 
 import resest.flows  # noqa: F401  (it turns telemetry off)
-from tests.benchmarks import peers, whole
+from tests.benchmarks import peers, scale, whole
 from tests.benchmarks.markdown import print_table
 from tests.world import NYISO
 
 SECTIONS = {
     "peers": peers.rows,
+    "scale": scale.rows,
     "pipeline": whole.pipeline,
     "quarter": whole.quarter,
     "nightly": whole.nightly,
@@ -34,6 +35,6 @@ if __name__ == "__main__":
         )
     warnings.simplefilter("ignore")
     logging.disable(logging.ERROR)
-    for name in sys.argv[1:] or ["peers"]:
+    for name in sys.argv[1:] or ["scale", "peers"]:
         with tempfile.TemporaryDirectory() as folder:
             print_table(SECTIONS[name](Path(folder)))
