@@ -15,7 +15,7 @@ Count = Annotated[int, Field(ge=1)]
 Port = Annotated[int, Field(ge=0, le=65535)]
 Names = Annotated[list[str], Field(min_length=1)]
 
-GRID_FILES = (".json", ".m", ".mat")
+GRID_FILES = (".json", ".m", ".mat", ".raw", ".rawx", ".xml", ".zip")
 
 
 class SettingsError(ValueError):

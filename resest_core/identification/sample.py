@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from resest_core.array_types import Bools, Floats
 from resest_core.grid import ac
+from resest_core.linalg.statistics import evenly
 from resest_core.measurement.least_squares import Fit, LeastSquares
 from resest_core.measurement.model import MeasurementModel
 from resest_core.measurement.observability import observability
@@ -18,6 +18,8 @@ from resest_core.measurement.observability import observability
 _WILD = 12.0  # robust standard deviations from a meter's median reading
 _REFIT_RATE = 1e-3  # how often an honest snapshot is searched for bad data
 _OUTLIER = 5.0  # robust standard deviations from a meter's median residual
+_BLOCK = 4096  # columns that are sorted at once
+_FULL_SAMPLE = 3000  # meters, up to which a sample has its full size
 _COMPONENTS = 3
 _POSSIBLE_PU = 0.3, 1.7  # a fit outside these voltages is of no grid
 # What a model that nobody has checked may be off by, for each kind of row: a share of the
@@ -27,8 +29,24 @@ LOOSE_TAP = 0.02
 
 
 def column_medians(values: Floats) -> Floats:
+    return column_quantiles(values, 0.5)
+
+
+def column_quantiles(values: Floats, share: float) -> Floats:
     """Without the NaNs, and zero where there is nothing else."""
-    return pd.DataFrame(values).median().fillna(0.0).to_numpy()
+    found = np.zeros(values.shape[1])
+    for first in range(0, len(found) * bool(len(values)), _BLOCK):
+        block = np.sort(values[:, first : first + _BLOCK].T.copy())
+        place, columns = share * (np.isfinite(block).sum(axis=1) - 1).clip(0), np.arange(len(block))
+        low, high = (block[columns, near(place).astype(int)] for near in (np.floor, np.ceil))
+        found[first : first + _BLOCK] = low + place % 1 * (high - low)
+    return np.nan_to_num(found)
+
+
+def some_of(readings: Floats, most: int, fewest: int) -> Floats:
+    """Snapshots from all over the history; fewer of a large grid, which has more in each."""
+    count = max(fewest, int(most * min(1.0, _FULL_SAMPLE / readings.shape[1])))
+    return readings[evenly(len(readings), count)]
 
 
 def column_means(values: Floats, used: Bools) -> Floats:
@@ -37,11 +55,12 @@ def column_means(values: Floats, used: Bools) -> Floats:
 
 def tame(model: MeasurementModel, readings: Floats) -> Bools:
     """The readings that are not far from all the others of their meter."""
-    distance = pd.DataFrame(np.abs(readings - column_medians(readings)))
+    distance = readings - column_medians(readings)
+    np.abs(distance, out=distance)
     # The 90th percentile, so that a plant that runs a fifth of the time is not wild.
     # For a normal variable it is 1.645 standard deviations.
-    spread = np.maximum(distance.quantile(0.9).to_numpy() / 1.645, model.sigma)
-    return distance.to_numpy() <= _WILD * spread
+    spread = np.maximum(column_quantiles(distance, 0.9) / 1.645, model.sigma)
+    return distance <= _WILD * spread
 
 
 def in_step(model: MeasurementModel, readings: Floats) -> Bools:

@@ -27,7 +27,7 @@ from resest_core.measurement.model import MeasurementModel
 from resest_core.measurement.observability import buses_of, carried_setpoints, observability
 
 # Round choices, as are the thresholds below, which look only for gross faults.
-SAMPLE = 60  # snapshots
+SAMPLE = 60, 5  # snapshots, at most and at least
 _STEADY = 0.9  # the mean resultant length of angles that turn by less than about 25°
 _BETTER = {"shunts": 0.5, "clock": 3.0, "signs": 10.0}  # by which another convention must fit
 _IDLE = 4.0  # standard deviations from zero
@@ -110,9 +110,19 @@ def angles_turn(model: MeasurementModel, channels: Floats) -> bool:
     return bool(np.cos(turns).mean() <= _STEADY)
 
 
+def _passes(model: MeasurementModel, readings: Floats) -> bool:
+    """Whether most snapshots fit as they are, which spares a search for bad data."""
+    solver = with_vague_guesses(LeastSquares.of(model, carried=carried_setpoints(model)))
+    start = solver.padded(model.grid.base_state)
+    fits = (solver.fit(row, start, 1e-5) for row in model.to_channels(readings))
+    return 2 * sum(solver.passes(fit, 1e-3) for fit in fits) > len(readings)
+
+
 def _fits_better(
     other: MeasurementModel, model: MeasurementModel, readings: Floats, convention: str
 ) -> bool:
+    if len(passing := {_passes(one, readings): one for one in (other, model)}) == 2:
+        return passing[True] is other
     rough, m = rough_sample(other, readings), model.n_channels
     if not rough.solved.any():
         return False
@@ -134,16 +144,22 @@ def unreported_outages(model: MeasurementModel, readings: Floats) -> dict[Change
     """
     grid, meters, suspects = model.grid, model.meters, []
     found: dict[Change, Bools] = {}
-    flows = model.live & np.isin(meters.quantity, ("p", "q", "i"))
+    flows = model.live & np.isin(meters.quantity, ("p", "q", "i")) & (meters.element_type != "bus")
     carrying, silent = np.abs(readings) > _IDLE * meters.std_dev, np.isnan(readings)
     base = np.abs(model.to_meters(model.base_values)) / meters.std_dev
+    branch, count = model.end[model.channel[flows]] // 2, len(grid.end_name) // 2
+    on = csr_array(
+        (np.ones(len(branch), np.int16), (branch, np.flatnonzero(flows))), (count, len(flows))
+    )
+    idle, unread, size = on @ carrying.T == 0, on @ ~silent.T == 0, np.zeros(count)
+    np.maximum.at(size, branch, base[flows])
     for table in ("line", "trafo"):
         for element, end in branches(grid, table).items():
-            own = flows & (model.end[model.channel] // 2 == end // 2)
-            if (size := base[own].max(initial=0.0)) > 2 * _IDLE:
-                idle, unread = ~carrying[:, own].any(axis=1), silent[:, own].all(axis=1)
-                masks = [rows for rows in (idle & ~unread, unread) if rows.sum() >= _OUTAGE]
-                suspects += [(size, table, element, rows) for rows in masks]
+            if size[b := end // 2] > 2 * _IDLE and idle[b].sum() >= _OUTAGE:
+                masks = [
+                    rows for rows in (idle[b] & ~unread[b], unread[b]) if rows.sum() >= _OUTAGE
+                ]
+                suspects += [(size[b], table, element, rows) for rows in masks]
     for _, table, element, rows in sorted(suspects, key=lambda one: -one[0])[:_MOST_TESTED]:
         opened = without_branch(grid, table, element)
         islands = [connected_components(csr_array(g.admittance != 0))[0] for g in (grid, opened)]

@@ -16,14 +16,13 @@ from resest_core.identification.findings import findings
 from resest_core.identification.history import History, seconds_of
 from resest_core.identification.learning import FEWEST, Learning
 from resest_core.identification.outcome import Outcome
-from resest_core.identification.sample import rough_sigma
+from resest_core.identification.sample import rough_sigma, some_of
 from resest_core.identification.screening import SAMPLE, Notice
-from resest_core.linalg.statistics import evenly
 from resest_core.measurement.model import MeasurementModel
 from resest_core.measurement.topology import Topology, topologies
 
 # Round choices.
-_LEARNT_FROM = 640  # snapshots at most, spread over the history
+_LEARNT_FROM = 640, 100  # snapshots, at most and at least
 _ENOUGH = 100  # the fewest snapshots that a prior is trained on, as in priors/training.py
 
 
@@ -46,7 +45,7 @@ def identified_history(
     models = [(topology.model, rows) for topology, rows in periods if topology.model]
     for place, (own, rows) in enumerate(models[:3]):  # a shunt may be off in the commonest
         own = MeasurementModel(own.grid, model.meters, own.strict, model.corrections)
-        read = screening.with_conventions(own, readings[rows[evenly(len(rows), SAMPLE)]], notices)
+        read = screening.with_conventions(own, some_of(readings[rows], *SAMPLE), notices)
         if not place:
             read = _identified(read, readings[rows], as_stated, notices)
         unread = np.isfinite(readings).sum(axis=0) == 0
@@ -58,7 +57,7 @@ def identified_history(
             auxiliary, readings = auxiliary[kept], readings[kept]
         channels = model.to_channels(readings)
         if len(channels):
-            notices += screening.blind_spots(model, channels[evenly(len(channels), SAMPLE)])
+            notices += screening.blind_spots(model, some_of(channels, *SAMPLE))
     notices = list(dict.fromkeys(notices))
     if any(notice.serious for notice in notices) or not len(readings):
         nothing = np.zeros((0, model.n_channels)), np.zeros((0, model.grid.n_states))
@@ -103,8 +102,8 @@ def _identified(
     model = model.corrected_by(
         replace(model.corrections, unread=np.isfinite(readings).sum(axis=0) == 0)
     )
-    few = readings[evenly(len(readings), SAMPLE)]
-    channels = model.to_channels(readings[evenly(len(readings), _LEARNT_FROM)])
+    few = some_of(readings, *SAMPLE)
+    channels = model.to_channels(some_of(readings, *_LEARNT_FROM))
     if refusals := [n for n in screening.blind_spots(model, model.to_channels(few)) if n.serious]:
         notices += refusals
         return model

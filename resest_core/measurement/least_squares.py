@@ -10,10 +10,17 @@ from resest_core.linalg import ldl
 from resest_core.linalg.sparse import Sparse
 from resest_core.linalg.statistics import chi_square
 from resest_core.measurement.branches import Branches, Network, linearise
-from resest_core.measurement.gauss_newton import fit_each, gauss_newton, normalised, remove_worst
+from resest_core.measurement.gauss_newton import (
+    fit_each,
+    gauss_newton,
+    normalised,
+    remove_worst,
+    residuals_at,
+)
 from resest_core.measurement.model import MeasurementModel
 
 _REMOVAL_THRESHOLD = 3.0  # Abur and Expósito's customary value
+_ONE_BY_ONE = 1000  # unknowns; beyond, each removal costs too much to make them singly
 _TOLERANCE = 1e-8  # of the last step, in per unit or radians
 
 
@@ -135,10 +142,34 @@ class LeastSquares:
             # Gross errors can keep Gauss-Newton from converging; the start is then the safer point.
             point, weights = fit.unknowns if fit.converged else start, fit.weights.copy()
             given = self.network, self.pattern, fit.targets, weights
-            if not remove_worst(*given, removable, point, _REMOVAL_THRESHOLD):
+            remove = remove_worst if len(point) <= _ONE_BY_ONE else _remove_locally_worst
+            if not remove(*given, removable, point, _REMOVAL_THRESHOLD):
                 break
             fit = self.refit(fit.targets, weights, point, tolerance)
         return fit
+
+
+def _remove_locally_worst(
+    network: Network,
+    pattern: ldl.Pattern,
+    readings: Floats,
+    weights: Floats,
+    suspect: Floats,
+    state: Floats,
+    threshold: float,
+) -> int:
+    """As `remove_worst`, but all at once that are large, and the largest on their unknowns."""
+    residuals, jacobian = residuals_at(network, readings, state)
+    factors = ldl.factorise(pattern, jacobian, weights)
+    residuals = ldl.projected(pattern, jacobian, factors, weights, residuals)
+    scores = suspect * normalised(residuals, weights, ldl.variances(pattern, jacobian, factors)[1])
+    scores *= 1 + 1e-12 * np.arange(len(scores))  # no two are equal
+    by_unknown = np.zeros(jacobian.width)
+    np.maximum.at(by_unknown, jacobian.columns, np.repeat(scores, np.diff(jacobian.start)))
+    around = np.maximum.reduceat(by_unknown[jacobian.columns], jacobian.start[:-1])
+    worst = (scores == around) & (scores > max(threshold, scores.max() / 10))
+    weights[worst] = 0.0
+    return int(worst.sum())
 
 
 def _limit(weights: Floats, n_unknowns: int, false_alarm_rate: float) -> float:

@@ -13,6 +13,7 @@ import pandas as pd
 from resest.tasks.days import DAY, days_from, start_of
 from resest.tasks.lake import frames
 from resest_core.api.series import fit_model
+from resest_core.api.stream.rows import TimedRows
 from resest_core.estimators import ESTIMATORS
 from resest_core.estimators.batch import EstimateBatch
 from resest_core.grid.from_pandapower import compile_grid, named_network
@@ -78,7 +79,8 @@ def case(lake, day, name):
     )
     auxiliary = frames.auxiliary(lake, past, seconds).tz_convert("UTC")
     history, started = pd.DataFrame(values, auxiliary.index, model.meters.name), time.process_time()
-    prior = fit_model(model, history, auxiliary, PriorOptions(), "America/New_York").prior
+    given = TimedRows.of(history, "history"), auxiliary
+    prior = fit_model(model, *given, PriorOptions(), "America/New_York").prior
     fit_seconds = time.process_time() - started
     seconds, values, states, loads = simulated(day, STEPS[name][1])
     known, channels = frames.day_auxiliary(lake, day, seconds), prior.model.to_channels(values)
