@@ -31,6 +31,7 @@ from resest_core.priors.prediction import PriorPrediction
 from resest_core.priors.training import PriorOptions, Trained, require_snapshots, train
 
 _MOST_SNAPSHOTS = 20_000  # a longer history is thinned evenly; a round choice
+_MOST_READINGS = 100_000_000  # and so is one with more readings, which take 0.8 GB a copy
 
 
 def fit_prior(
@@ -259,7 +260,8 @@ def fit_model(
     """
     PRIORS[options.kind].require_size(model)
     rows = np.flatnonzero(~readings.times.floor("s").duplicated())  # the prior counts in seconds
-    rows, source = rows[evenly(len(rows), _MOST_SNAPSHOTS)], readings.source
+    most = min(_MOST_SNAPSHOTS, _MOST_READINGS // len(model.meters))
+    rows, source = rows[evenly(len(rows), most)], readings.source
     values = readings.on_meters(model).take(rows)
     try:
         require_snapshots(len(values), len(values))

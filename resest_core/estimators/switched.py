@@ -116,10 +116,10 @@ class TopologyEstimator:
             predictions = self._prior.carry(predictions)
         whole_seconds = np.floor(seconds).astype(np.int64)
         if isinstance(estimator, Bayes):
-            estimator._memory = self.memory
+            estimator.memory = self.memory
         found = estimator.run(model.to_channels(readings), predictions, whole_seconds)
         if isinstance(estimator, Bayes):
-            self.memory = estimator._memory
+            self.memory = estimator.memory
         results = EstimateBatch.of(model, found)
         return replace(results, events=[self._reported + events for events in results.events])
 

@@ -65,6 +65,7 @@ class Account:
     least_squares: Posterior
     disagreement: str  # which test the meters fail, or empty
     outages: tuple[int, ...]
+    final: bool = False  # no outage and no shifted state needs to be tried
 
     @classmethod
     def of(cls, stated: Problem, rate: float, outages: tuple[int, ...] = ()) -> Self:
@@ -84,6 +85,11 @@ class Account:
                 plain = problem.least_squares(moved)
                 disagreement = _disagreement(problem, plain, rate)
         return cls(problem, modes, plain, disagreement, outages)
+
+    @classmethod
+    def of_one(cls, problem: Problem, fit: Posterior) -> Self:
+        """For meters that are known to disagree, and not to hide anything."""
+        return cls(problem, _with_new(problem, [], [fit]), fit, SUM_FAILS, (), final=True)
 
     @property
     def log_odds(self) -> float:

@@ -26,7 +26,6 @@ from resest_core.priors.prediction import Calibration, quantile
 # Shares of the false-alarm rate; `accounts` has the others. All sum to less than one, since a
 # threshold that is read from the far tail of a month's history is passed more often after it.
 _STANDING, _SUDDEN = 0.05, 0.3
-_SOURCES = 3  # the most unusual loads, each of which is tried with every other
 _BOTH = 4.0  # in χ², by which a transfer must beat a change of one load; a round choice
 _ALONE = 0.55  # of a transfer's z-score, one of its loads has, unless their errors move together
 MATERIAL, CLEAR = 0.005, 4.0  # half of a failure's error; a silent failure's deviations
@@ -94,8 +93,8 @@ def transfers(
         found.append(_transfer(size, pair - rows.start, alone, False))
 
     now = snapshot.seconds
-    memory = tuple(past for past in memory if 0 < now - past[0] <= alarm_statistics.MEMORY_SECONDS)
     memory = memory[-alarm_statistics.MEMORY_INTERVALS :]
+    memory = tuple(past for past in memory if 0 < now - past[0] <= alarm_statistics.MEMORY_SECONDS)
     if memory and np.isfinite(sudden_limit):
         recent, sudden = np.array([past[1] for past in memory]), errors.jump_factors
         jacobian = evaluate(problem.with_loadings(sudden.loadings).equations, fit.unknowns)[1]
@@ -147,7 +146,7 @@ def largest(
     for i in loads:
         scores[i] = gradient[i] / np.sqrt(max(own[i], 1e-12))
     size, pair, alone = 0.0, loads[:2].copy(), np.zeros(2)
-    for _ in range(min(_SOURCES, len(loads))):
+    for _ in range(min(alarm_statistics.SOURCES, len(loads))):
         a = -1
         for i in loads:
             a = i if not tried[i] and (a < 0 or abs(scores[i]) > abs(scores[a])) else a

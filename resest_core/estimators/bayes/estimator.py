@@ -18,10 +18,12 @@ from resest_core.estimators.base import (
 from resest_core.estimators.bayes import alarm_tests, events, hypotheses, transfers
 from resest_core.estimators.bayes.accounts import SUM_FAILS, WORST_FAILS, Account
 from resest_core.estimators.bayes.events import Happening
+from resest_core.estimators.bayes.fitting.errors import SHARES
 from resest_core.estimators.bayes.fitting.problem import Problem
 from resest_core.estimators.bayes.fitting.structure import Structure
 from resest_core.estimators.bayes.hypotheses import Hypothesis
 from resest_core.estimators.bayes.ordinary import series
+from resest_core.estimators.bayes.ordinary.fits import Sites
 from resest_core.estimators.bayes.ordinary.reference import Reference, reference_of, writable
 from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.alarm_statistics import MEMORY_INTERVALS
@@ -46,7 +48,9 @@ class Bayes(Estimator):
     """
 
     uses_prior = fits_extra_unknowns = scores_are_probabilities = True
-    _memory: alarm_tests.Memory = ()
+    memory: alarm_tests.Memory = ()
+    # On a large grid, a fit of the short way in which only its events remain to be weighed.
+    _sites: Sites | None = None
 
     def __init__(self, model: MeasurementModel, options: EstimatorOptions | None = None) -> None:
         super().__init__(model, options)
@@ -81,14 +85,19 @@ class Bayes(Estimator):
         found = series.Found(states, deviations, np.empty(readings.shape), 0 * seconds)
         residuals = np.empty((MEMORY_INTERVALS + 1, len(reference.mixtures.group)))
         recent = series.Recent(np.zeros(len(residuals), np.int64), residuals, np.zeros(1, np.int64))
+        sites = Sites(
+            np.zeros(reference.equations.first_shift),
+            *np.zeros((2, residuals.shape[1])),
+            SHARES.copy(),
+        )
         first = 0
         while first < len(seconds):
-            recent.size[0] = len(self._memory)
-            for k, (when, residual) in enumerate(self._memory):
+            recent.size[0] = len(self.memory)
+            for k, (when, residual) in enumerate(self.memory):
                 recent.seconds[k], residuals[k] = when, residual
-            stop = series.run(reference, given, first, recent, found)
+            stop, eventful = series.run(reference, given, first, recent, found, sites)
             kept = residuals[: recent.size[0]].copy()
-            self._memory = tuple(zip(recent.seconds.tolist(), kept, strict=False))
+            self.memory = tuple(zip(recent.seconds.tolist(), kept, strict=False))
             rows = slice(first, stop)
             causes = [_CAUSES[verdict] for verdict in found.verdict[rows].tolist()]
             columns = states[rows], found.score[rows], found.score[rows] > 0.5, deviations[rows]
@@ -97,14 +106,20 @@ class Bayes(Estimator):
                     state, Status.OK, score, flagged, bool(cause), deviation, cause=cause
                 )
             if stop < len(seconds):
+                self._sites = sites if eventful and self._structure.large else None
                 yield None
+                self._sites = None
             first = stop + 1
 
     @np.errstate(all="ignore")  # a fit that fails has NaN evidence, and is dropped
     def solve(self, snapshot: Snapshot) -> SnapshotEstimate:
         rate, prediction = self.options.false_alarm_rate, snapshot.prediction
         before = prediction.spread * prediction.errors.state_variance
-        stated = Account.of(Problem.of(self._structure, snapshot), rate)
+        problem = Problem.of(self._structure, snapshot)
+        if self._sites:
+            stated = Account.of_one(problem, problem.fit(*self._sites, frozen=1))
+        else:
+            stated = Account.of(problem, rate)
         found = hypotheses.weigh(stated, rate, before)
         doubted = self._doubted(found[0]) if found and self.options.events == "doubt" else None
         found = [doubted] if doubted else found
@@ -163,8 +178,8 @@ class Bayes(Estimator):
         """The causes for an alarm. A load that changed by itself goes into `p_event` instead."""
         rate, causes = self.options.false_alarm_rate, []
         released = events.released(best.problem, best.fit, p_event)
-        found, self._memory = alarm_tests.transfers(
-            best.account, snapshot, released, self._memory, rate
+        found, self.memory = alarm_tests.transfers(
+            best.account, snapshot, released, self.memory, rate
         )
         for setpoints, sudden in found:
             innocent = len(setpoints) == 1 or self._structure.redispatch(*setpoints)

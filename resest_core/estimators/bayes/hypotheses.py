@@ -61,7 +61,7 @@ class Hypothesis:
 def weigh(stated: Account, rate: float, variance: Floats) -> list[Hypothesis]:
     """Those that are not negligible, the likeliest first. `variance` is the prior's, of x."""
     shifted = []
-    if stated.disagreement and stated.coherent:
+    if stated.disagreement and not stated.final and stated.coherent:
         shifted = [_shifted_state(stated, stated.least_squares, variance, coordinated.TANGENT)]
         every_meter_fits = stated.problem.p_false(shifted[0].fit).sum() < 1
         if every_meter_fits and shifted[0].evidence > stated.evidence + _DECISIVE:
@@ -73,7 +73,7 @@ def weigh(stated: Account, rate: float, variance: Floats) -> list[Hypothesis]:
             for mode in one.modes
         ]
     )
-    if found and stated.modes and (found[0].outages or found[0].p_event.max() > 0.5):
+    if found and stated.modes and _could_be_shifted(found[0]):
         epsilons = [1.0] if shifted else [1.0, coordinated.TANGENT]
         shifted += [_shifted_state(stated, stated.modes[0].fit, variance, e) for e in epsilons]
     if len(stated.problem.trusted):
@@ -81,6 +81,17 @@ def weigh(stated: Account, rate: float, variance: Floats) -> list[Hypothesis]:
     if found and not found[0].cause:
         found += _faked_transfer(found[0])
     return _likely(found + shifted)
+
+
+def _could_be_shifted(one: Hypothesis) -> bool:
+    """A false state shows as events. On a large grid so do a few false meters that happen to
+    agree, but only at one bus and not at its neighbours as well."""
+    structure, eventful = one.problem.structure, one.p_event > 0.5
+    if one.outages or not (structure.large and one.account.disagreement):
+        return bool(one.outages or eventful.any())
+    grid = structure.model.grid
+    nodes = np.isin(np.arange(grid.n_nodes), grid.state_node[eventful[: grid.n_states]])
+    return bool(np.bincount(grid.end_node, nodes[grid.end_node] & nodes[grid.end_other]).max() > 1)
 
 
 def doubting(one: Hypothesis, faked: Bools, real: Bools, outages: tuple[int, ...]) -> Hypothesis:

@@ -21,7 +21,7 @@ _MOST_OUTAGES = 3  # at once; a round choice
 def search(stated: Account, rate: float) -> list[Account]:
     """`stated`, and the accounts with branches out; the likeliest first."""
     found, current = [stated], stated
-    while current.modes and len(current.outages) < _MOST_OUTAGES:
+    while current.modes and not stated.final and len(current.outages) < _MOST_OUTAGES:
         if not current.disagreement and not current.modes[0].eventful:
             break
         for branch, gain in _candidates(current):
@@ -40,9 +40,9 @@ def _candidates(account: Account) -> list[tuple[int, float]]:
     branches = account.problem.structure.branches
     gains = np.max([_screen(account, mode.fit) for mode in account.modes], axis=0)
     gains[branches.bridge], gains[list(account.outages)] = -np.inf, -np.inf
-    return [
-        (b, gains[b]) for b in np.argsort(-gains)[:_CANDIDATES].tolist() if gains[b] > _PROMISING
-    ]
+    structure = account.problem.structure
+    least = _PROMISING + structure.multiplicity * structure.large  # some promise by chance
+    return [(b, gains[b]) for b in np.argsort(-gains)[:_CANDIDATES].tolist() if gains[b] > least]
 
 
 def _screen(account: Account, fit: Posterior) -> Floats:

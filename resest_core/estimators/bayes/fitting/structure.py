@@ -14,6 +14,7 @@ from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.alarm_statistics import load_setpoints
 
 _TUNED_STATES = 30  # the limits on z-scores were chosen on IEEE 14
+_LARGE = 1000  # states; a round choice. So large a grid has something unusual in most snapshots
 
 
 class Structure:
@@ -43,6 +44,7 @@ class Structure:
         self._can_generate = np.isin(grid.state_node, grid.source_node)
         # Among more set-points, the largest z² is larger by chance, by about this much.
         self.multiplicity = 2 * np.log(max(grid.n_states / _TUNED_STATES, 1.0))
+        self.large = grid.n_states > _LARGE
         self.honest, self.attacked = cache(self._honest), cache(self._attacked)
 
     def redispatch(self, gaining: Ints | int, losing: Ints | int) -> Bools:

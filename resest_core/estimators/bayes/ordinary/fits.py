@@ -23,6 +23,15 @@ _ROOM = np.zeros(len(errors.SHARES))  # the share of a jump's variance that a fi
 _ROOM[errors.SETPOINT], _ROOM[errors.TAP] = 0.002, 0.05
 
 
+class Sites(NamedTuple):
+    """Where the last robust fit ended."""
+
+    unknowns: Floats
+    precision: Floats
+    shift: Floats
+    shares: Floats
+
+
 class Fit(NamedTuple):
     unknowns: Floats
     variance: Floats
@@ -96,7 +105,9 @@ def honest_fit(reference: Reference, start: Floats) -> Fit:
 
 
 @kernel
-def robust_fit(reference: Reference, start: Floats, mean: Floats, deviation: Floats) -> Fit:
+def robust_fit(
+    reference: Reference, start: Floats, mean: Floats, deviation: Floats, sites: Sites
+) -> Fit:
     """Expectation propagation, from the sites that the prior alone gives the meters."""
     targets, variances, group, _ = reference.mixtures
     precision, shift, now = np.zeros(len(group)), np.zeros(len(group)), np.empty(CLASSES)
@@ -120,6 +131,13 @@ def robust_fit(reference: Reference, start: Floats, mean: Floats, deviation: Flo
         False,
         _SETTLED,
     )
+    for i in range(len(group)):
+        sites.precision[i], sites.shift[i] = found.precision[i], found.shift[i]
+    for j in range(len(start)):
+        sites.unknowns[j] = found.unknowns[j]
+    for g in range(len(found.shares)):
+        for k in range(CLASSES):
+            sites.shares[g, k] = found.shares[g, k]
     return Fit(
         found.unknowns,
         found.variance,

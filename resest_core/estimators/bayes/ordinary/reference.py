@@ -47,6 +47,7 @@ class Reference(NamedTuple):
     honest: Linear  # every meter honest, on an ordinary day
     quick: Linear  # the same for a change within half an hour
     limits: Limits
+    large: bool
     loads: Ints
     reach: Floats  # how far a change of each set-point moves its own node, roughly
     branch: Ints  # that each channel's power or current flows in, or -1
@@ -74,6 +75,7 @@ def reference_of(
     degrees = np.count_nonzero(weights) - weights @ plain.leverage[problem.channels]
     meters = max(1, int((problem.mixtures.group == METER).sum()))
     unusual = events.unusual_squares(structure)
+    unusual[structure.extra] = np.inf  # a ratio has no class between still and moved
     unusual[structure.loads] = transfers.unusual_square(structure)
     limits = Limits(
         float(chdtri(max(degrees, 1), accounts.SUM * rate)),
@@ -97,6 +99,7 @@ def reference_of(
         honest,
         quick,
         limits,
+        structure.large,
         problem.setpoints.start + structure.loads,
         structure.padded(1 / np.where(own > 0, own, 1.0), 1.0),
         np.where(flowing, model.end // 2, -1),

@@ -49,8 +49,11 @@ class Recent(NamedTuple):
 
 
 @kernel
-def run(reference: Reference, given: Given, first: int, recent: Recent, found: Found) -> int:
-    """Fill `found` from row `first` on. Returns the row at which it stopped."""
+def run(
+    reference: Reference, given: Given, first: int, recent: Recent, found: Found, sites: fits.Sites
+) -> tuple[int, bool]:
+    """Fill `found` from row `first` on. Returns the row at which it stopped, and whether its only
+    reason was that the fit in `sites` shows an event."""
     m, n = given.readings.shape[1], given.state.shape[1]
     start = np.zeros(reference.equations.first_shift)
     for t in range(first, len(given.seconds)):
@@ -61,19 +64,21 @@ def run(reference: Reference, given: Given, first: int, recent: Recent, found: F
             verdict = _verdict(reference, fit, given.seconds[t], recent, False)
         if verdict != AGREE:
             if not gross and verdict == UNSURE:
-                return t
-            fit = fits.robust_fit(reference, start, given.mean[t], given.deviation[t])
-            verdict = _verdict(reference, fit, given.seconds[t], recent, True)
+                return t, False
             mean, deviation = given.mean[t], given.deviation[t]
+            fit = fits.robust_fit(reference, start, mean, deviation, sites)
+            verdict = _verdict(reference, fit, given.seconds[t], recent, True)
             if verdict == UNSURE or signs.could_hide_event(reference, fit, mean, deviation):
-                return t
+                return t, False
+            if signs.eventful(reference, fit):
+                return t, True
         for j in range(n):
             found.state[t, j], found.deviation[t, j] = fit.unknowns[j], np.sqrt(fit.variance[j])
         for i in range(m):
             p_false = min(fit.classes[i, 1] + fit.classes[i, 2] + fit.classes[i, 3], 1.0)
             found.score[t, i] = p_false if np.isfinite(given.readings[t, i]) else np.nan
         found.verdict[t] = verdict
-    return len(given.seconds)
+    return len(given.seconds), False
 
 
 @kernel
@@ -120,7 +125,7 @@ def _verdict(reference: Reference, fit: fits.Fit, now: int, recent: Recent, robu
     verdict = SUM_FAILS if total > limits.total else WORST_FAILS if worst > limits.worst else AGREE
     if robust:
         unsure = verdict == AGREE or not flagged or total < _INCOHERENT * before
-        return UNSURE if unsure or not fit.settled or signs.eventful(reference, fit) else verdict
+        return UNSURE if unsure or not fit.settled else verdict
     if verdict != AGREE:
         return verdict
     if flagged or not fit.settled or signs.eventful(reference, fit):

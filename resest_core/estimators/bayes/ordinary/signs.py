@@ -15,6 +15,7 @@ from resest_core.linalg.sparse import times
 _JUMP = 0.3  # a probability
 _MOST_FALSE = 1 / 3  # of the meters
 _DEAD = 3.5  # σ from zero, within which a flow could be that of a branch that is out
+_FLOWING = 6.0  # and from which it is not
 _BLIND = 3.0  # times the variance with which honest meters would know a set-point
 _HIDDEN = 0.002  # per unit or radians, that a change must be able to move its own node by
 _TRIED, _TRIED_SHARE = 4, 0.002  # of the blindest set-points; each costs a solve
@@ -55,9 +56,12 @@ def could_hide_event(reference: Reference, fit: Fit, mean: Floats, deviation: Fl
         if group[i] == METER or group[i] == EXACT:
             flagged, nothing = fit.classes[i, 0] < 0.5, targets[i] ** 2 < _DEAD**2 * variances[i, 0]
             meters, false = meters + 1, false + flagged
-            dead[branch[i]] += nothing and (flagged or abs(mean[i]) > 2 * _DEAD * deviation[i])
+            missed = (
+                flagged and (targets[i] - fit.residuals[i]) ** 2 > _FLOWING**2 * variances[i, 0]
+            )
+            dead[branch[i]] += nothing and (missed or abs(mean[i]) > 2 * _DEAD * deviation[i])
             alive[branch[i]] += not flagged and not nothing
-    if false > _MOST_FALSE * meters + 1:
+    if false > _MOST_FALSE * meters + 1 and not reference.large:  # there, an event touches few
         return True
     for b in range(len(dead) - 1):
         if dead[b] > alive[b] or dead[b] > 1:
