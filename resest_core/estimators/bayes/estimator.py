@@ -85,11 +85,8 @@ class Bayes(Estimator):
         found = series.Found(states, deviations, np.empty(readings.shape), 0 * seconds)
         residuals = np.empty((MEMORY_INTERVALS + 1, len(reference.mixtures.group)))
         recent = series.Recent(np.zeros(len(residuals), np.int64), residuals, np.zeros(1, np.int64))
-        sites = Sites(
-            np.zeros(reference.equations.first_shift),
-            *np.zeros((2, residuals.shape[1])),
-            SHARES.copy(),
-        )
+        precision, shift = np.zeros((2, residuals.shape[1]))
+        sites = Sites(np.zeros(reference.equations.first_shift), precision, shift, SHARES.copy())
         first = 0
         while first < len(seconds):
             recent.size[0] = len(self.memory)
