@@ -27,6 +27,7 @@ _AS_WELL = 2 * np.log(_SINGLED_OUT / (1 - _SINGLED_OUT))  # the same odds, as a 
 _SHARPEST = 100.0  # standard deviations: beyond, rivals differ by the linearisation alone
 _MOST_CONTESTED = 40  # each costs a solve
 _POSSIBLE = 0.07  # a less likely error lies outside a 95% interval, and does not widen it
+_STRAY = 2e-4  # of the parameters: so few errors of a large grid do not hide each other
 _UNSEEN = 0.05  # with less of its prior variance resolved, a parameter is left as stated
 
 
@@ -43,9 +44,13 @@ def select(joint: Joint, start: Floats | None) -> Selection:
     parameters = joint.parameters
     if not joint.values.any():  # the score test, which spares an exact model the search
         posterior = joint.solve(np.full(len(parameters), _EXACT), move=False)
-        common, share, odds = _families(joint, posterior, parameters.share)
+        share = parameters.share
+        for _ in range(3):  # among very many parameters, the stated share finds some by chance
+            common, share, odds = _families(joint, posterior, share)
         if not common.any() and not (odds > 0).any():
             return _finish(joint, posterior, common, share, odds)
+        if not common.any() and (odds > 0).mean() < _STRAY:
+            return _one_by_one(joint, posterior, common, share, odds)
     prior = np.maximum(1.0, joint.values**2) if start is None else start
     share = parameters.share
     for _ in range(25):
@@ -58,6 +63,12 @@ def select(joint: Joint, start: Floats | None) -> Selection:
         if not np.isfinite(posterior.step) or (np.abs(target - prior) < prior + spread / 3).all():
             break
         prior = target.clip(prior / _SHRINK, np.maximum(prior * _GROW, spread))
+    return _one_by_one(joint, posterior, common, share, odds)
+
+
+def _one_by_one(
+    joint: Joint, posterior: Posterior, common: Floats, share: Floats, odds: Floats
+) -> Selection:
     own = odds > 0
     for _ in range(15):  # parameters that can stand in for each other enter one at a time
         centre, spread = posterior.cavity
