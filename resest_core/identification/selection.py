@@ -28,6 +28,7 @@ _SHARPEST = 100.0  # standard deviations: beyond, rivals differ by the linearisa
 _MOST_CONTESTED = 40  # each costs a solve
 _POSSIBLE = 0.07  # a less likely error lies outside a 95% interval, and does not widen it
 _STRAY = 2e-4  # of the parameters: so few errors of a large grid do not hide each other
+_COULD_BE = 0.1  # with this weight in the variance, an error lies within about three deviations
 _UNSEEN = 0.05  # with less of its prior variance resolved, a parameter is left as stated
 
 
@@ -87,7 +88,7 @@ def _finish(
 ) -> Selection:
     """Share each correction with its rivals, and leave alone what the history cannot see."""
     prior, own, contested = posterior.prior.copy(), odds > 0, np.zeros(len(odds), dtype=bool)
-    mimicked = contested.copy()
+    mimicked, doubt = contested.copy(), np.zeros(len(odds))
     for j in np.argsort(-odds)[: min(own.sum(), _MOST_CONTESTED)]:
         centre, spread = _without(joint, posterior, j, _EXACT + common[j]).cavity
         centre[j], spread[j] = posterior.cavity[0][j], posterior.cavity[1][j] + _EXACT
@@ -97,14 +98,16 @@ def _finish(
         )
         # A rarer error that fits as well takes no share, but the history has not ruled it out.
         fits = centre**2 / (spread + common)
-        mimicked[j] = (fits[~own & (centre**2 < _OWN[-1])] > fits[j] - _AS_WELL).any()
+        mimics = ~own & (centre**2 < _OWN[-1]) & (fits > fits[j] - _AS_WELL)
+        mimicked[j] = mimics.any()
+        doubt = np.maximum(doubt, _COULD_BE * centre**2 * (mimics & (fits[j] > 4 * _AS_WELL)))
         chance = np.exp(rivals - logsumexp(rivals))
         if chance[j] < _SINGLED_OUT:
             sharing = chance > _RIVAL
             prior[sharing], contested[sharing] = (common + chance * centre**2)[sharing], True
             prior[j], contested[j] = _EXACT + common[j] + chance[j] * centre[j] ** 2, True
     # An error that the meters cannot show is as likely as it was before.
-    possible = np.where(expit(odds) > _POSSIBLE, expit(odds), 0.0)
+    possible = np.maximum(doubt, (expit(odds) > _POSSIBLE) * np.maximum(expit(odds), 2 * _COULD_BE))
     unsure = joint.solve(np.maximum(prior, possible), move=False) if possible.any() else posterior
     free = own | contested | ((common > 0) & (posterior.resolved > _UNSEEN))
     if free.any():

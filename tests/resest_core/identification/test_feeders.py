@@ -51,6 +51,17 @@ def test_a_campus_with_synchrophasors_fits_from_its_nameplates():
     assert lied.flagged.index[lied.flagged > 0.1].tolist() == ["va_0"]
 
 
+def test_a_lone_voltage_meter_that_passes_for_a_ratio_widens_the_deviations():
+    net = plant.campus()
+    meters = meter_table(net).query("measurement_type != 'v' or element in (0, 3, 6)")
+    meters = meters.assign(std_dev=np.where(meters.measurement_type == "v", 0.002, 0.005))
+    world = run(net, meters, hours=200)
+    world.readings["v_6"] *= 1.06
+    found = scores(fit(net, meters, world.readings), world.readings, world.truth)
+    assert found.error > 0.05  # nothing can tell the two apart
+    assert found.sigmas < 4
+
+
 def test_turned_angles_need_no_history():
     net = plant.campus()
     meters = plant.synchrophasors(net)
