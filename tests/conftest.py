@@ -29,8 +29,10 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    """The core's short files come last, where they even out the workers' loads."""
-    items.sort(key=lambda item: item.nodeid.startswith("tests/resest_core/"))
+    """The core comes last, and its shortest files at the end, to even out the workers' loads."""
+    core = "tests/resest_core/"
+    shortest = (f"{core}evaluation/", f"{core}grid/", f"{core}test_")
+    items.sort(key=lambda item: (item.nodeid.startswith(core), item.nodeid.startswith(shortest)))
 
 
 def pytest_collection_finish():
@@ -114,6 +116,7 @@ def prefect_home(tmp_path_factory):
 def prefect_url(tmp_path_factory, prefect_home):
     """One real Prefect server for a worker's flows, in this process and in commands."""
     sharing.remember_plots()
+    sharing.remember_histories()
     with world.prefect_server(tmp_path_factory.mktemp("prefect"), prefect_home) as url:
         yield url
 

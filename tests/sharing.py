@@ -39,6 +39,22 @@ def remember_plots():
     drift.health_plot = _copies_of(drift.health_plot)
 
 
+def remember_histories():
+    """Learning from a window is most of a training. Commands that tests start still do their own,
+    and their lakes must come out the same."""
+    from resest.tasks.compute import training
+
+    real, made = training.identified_history, {}
+
+    def identified_history(model, *given):
+        if (key := joblib.hash((model.to_arrays(), model.strict, given))) not in made:
+            made[key] = real(model, *given)
+        history, notices = made[key]
+        return deepcopy(history, {id(history.model): history.model}), list(notices)
+
+    training.identified_history = identified_history
+
+
 def _copies_of(function):
     made = {}
 

@@ -186,10 +186,11 @@ def test_the_demo_runs_from_a_wheel_in_an_empty_folder(
             copy = site / "resest_core" / "__pycache__" / cache_folder().name / theirs
             shutil.copytree(cache_folder() / ours, copy)
     installed = {"cwd": empty, "env": {"PYTHONPATH": str(site), "PYTHONDONTWRITEBYTECODE": ""}}
-    output = world.run(
-        "demo", "--workers", 1, "--config", world.SMALL, prefect=prefect_url, **installed
-    )
-    assert "synthetic" in output and re.search(r"\nbayes +100\.0", output)
+    # The core's tests hold `bayes` to these attacks, which are slow to replay with it.
+    config = tmp_path / "demo.toml"
+    config.write_text(Path(world.SMALL).read_text().replace('["bayes", "wls"]', '["wls"]'))
+    output = world.run("demo", "--workers", 1, "--config", config, prefect=prefect_url, **installed)
+    assert "synthetic" in output and re.search(r"\nwls +100\.0", output)
     assert list(site.rglob("demo.*.pyc")), "the wheel's own code must be what ran"
     demo = empty / "data_lake" / "demo"
     assert [path.name for path in empty.iterdir()] == ["data_lake"] and (
