@@ -84,10 +84,10 @@ def weigh(stated: Account, rate: float, variance: Floats) -> list[Hypothesis]:
 
 
 def _could_be_shifted(one: Hypothesis) -> bool:
-    """A false state shows as events. On a large grid so do a few false meters that happen to
-    agree, but only at one bus and not at its neighbours as well."""
+    """A false state shows as events. A large grid often has some by chance, but not at a bus and
+    at its neighbours as well."""
     structure, eventful = one.problem.structure, one.p_event > 0.5
-    if one.outages or not (structure.large and one.account.disagreement):
+    if not structure.large:
         return bool(one.outages or eventful.any())
     grid = structure.model.grid
     nodes = np.isin(np.arange(grid.n_nodes), grid.state_node[eventful[: grid.n_states]])

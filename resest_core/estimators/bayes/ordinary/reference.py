@@ -29,6 +29,7 @@ class Limits(NamedTuple):
     total: float  # of the least-squares fit
     worst: float
     unusual: Floats  # for each set-point
+    transferred: float  # of a load that may be one end of a faked transfer
     standing: float  # infinite without that test
     sudden: float
     multiplicity: float
@@ -76,11 +77,11 @@ def reference_of(
     meters = max(1, int((problem.mixtures.group == METER).sum()))
     unusual = events.unusual_squares(structure)
     unusual[structure.extra] = np.inf  # a ratio has no class between still and moved
-    unusual[structure.loads] = transfers.unusual_square(structure)
     limits = Limits(
         float(chdtri(max(degrees, 1), accounts.SUM * rate)),
         float(chdtri(1, accounts.WORST * rate / meters)),
         _MARGIN**2 * unusual,
+        _MARGIN**2 * float(transfers.unusual_square(structure)),
         _MARGIN * standing,
         _MARGIN * sudden,
         float(structure.multiplicity),

@@ -61,13 +61,13 @@ def run(
         verdict = UNSURE
         if not gross:
             fit = fits.honest_fit(reference, start)
-            verdict = _verdict(reference, fit, given.seconds[t], recent, False)
+            verdict = _verdict(reference, fit, given.seconds[t], recent, np.bool_(False))
         if verdict != AGREE:
             if not gross and verdict == UNSURE:
                 return t, False
             mean, deviation = given.mean[t], given.deviation[t]
             fit = fits.robust_fit(reference, start, mean, deviation, sites)
-            verdict = _verdict(reference, fit, given.seconds[t], recent, True)
+            verdict = _verdict(reference, fit, given.seconds[t], recent, np.bool_(True))
             if verdict == UNSURE or signs.could_hide_event(reference, fit, mean, deviation):
                 return t, False
             if signs.eventful(reference, fit):
@@ -108,7 +108,9 @@ def _prepare(reference: Reference, given: Given, t: int, start: Floats) -> bool:
 
 
 @kernel
-def _verdict(reference: Reference, fit: fits.Fit, now: int, recent: Recent, robust: bool) -> int:
+def _verdict(
+    reference: Reference, fit: fits.Fit, now: int, recent: Recent, robust: np.bool_
+) -> int:
     """AGREE only of an honest fit that passes every test. It is then remembered."""
     plain, limits, group = reference.plain, reference.limits, reference.mixtures.group
     m, n = len(reference.branch), len(reference.reach)

@@ -13,6 +13,7 @@ from resest_core.linalg.sparse import times
 
 # Chosen on the twin's days of 2017 and June 2018, so that the hypotheses agree with what passes.
 _JUMP = 0.3  # a probability
+_OTHER_END = 2.0  # standard deviations the other way, without which no transfer is likely
 _MOST_FALSE = 1 / 3  # of the meters
 _DEAD = 3.5  # σ from zero, within which a flow could be that of a branch that is out
 _FLOWING = 6.0  # and from which it is not
@@ -26,7 +27,7 @@ _NONLINEAR = 0.2  # the share of a meter's miss that a linear step may leave
 
 @kernel
 def eventful(reference: Reference, fit: Fit) -> bool:
-    """Whether a set-point, a common factor or an exact channel is at all unusual."""
+    """Whether a set-point, a common factor or an exact channel is unusual, or two loads are."""
     _, variances, group, _ = reference.mixtures
     m, unusual = len(reference.branch), reference.limits.unusual
     for i in range(len(group)):
@@ -39,7 +40,11 @@ def eventful(reference: Reference, fit: Fit) -> bool:
         common = group[i] == FACTOR or group[i] == LEVEL
         if not jump < (0.5 if common else _JUMP) or (not common and square > unusual[i - m]):
             return True
-    return False
+    gained, lost = 0.0, 0.0
+    for i in reference.loads:
+        z = fit.misses[i] / np.sqrt(fit.spreads[i] + variances[i, 0])
+        gained, lost = max(gained, z), max(lost, -z)
+    return max(gained, lost) ** 2 > reference.limits.transferred and min(gained, lost) > _OTHER_END
 
 
 @kernel
