@@ -84,13 +84,13 @@ def weigh(stated: Account, rate: float, variance: Floats) -> list[Hypothesis]:
 
 
 def _could_be_shifted(one: Hypothesis) -> bool:
-    """A false state shows as events. A large grid often has some by chance, but not at a bus and
-    at its neighbours as well."""
-    structure, eventful = one.problem.structure, one.p_event > 0.5
+    """A false state shows as events. On a large grid, where that hypothesis costs as much as a
+    hundred fits, they must be jumps, at a bus and at its neighbours as well."""
+    structure, grid = one.problem.structure, one.problem.structure.model.grid
     if not structure.large:
-        return bool(one.outages or eventful.any())
-    grid = structure.model.grid
-    nodes = np.isin(np.arange(grid.n_nodes), grid.state_node[eventful[: grid.n_states]])
+        return bool(one.outages or one.p_event.max() > 0.5)
+    jumped = one.problem.p_jump(one.fit)[: grid.n_states] > 0.5
+    nodes = np.isin(np.arange(grid.n_nodes), grid.state_node[jumped])
     return bool(np.bincount(grid.end_node, nodes[grid.end_node] & nodes[grid.end_other]).max() > 1)
 
 
