@@ -33,6 +33,7 @@ FEWEST = 20  # snapshots
 _PASSES = 8
 _LENIENCE = 1.3  # of the fits, so that removing bad data does not cut the noise's own tails
 _SAME_NOISE = 0.25  # in its logarithm
+_CHANCE = 2e-4  # of a large grid's meters or parameters change in every pass, by chance
 _LONG_RUN = 12, 0.1  # of equal readings: in snapshots, and as a share of the history
 _LEVELS = 12  # a meter that moves among no more values than this is rounded coarsely
 _EXACT = 0.05  # of its kind's step: a constant with less noise is known, and not rounded
@@ -162,8 +163,9 @@ class Learning:
         self.reversed = self.reversed ^ turned
         self.values = np.where(self._of(turned), 0.0, self.values)
         moved = np.abs(self.values - before[0]) > 0.3 + 0.1 * np.abs(before[0])
-        changed = (self.wild != before[2]).any() or turned.any() or change.max() > 4 * _SAME_NOISE
-        return bool(changed or not settled or moved.any() or (first and self.values.any()))
+        changes = [self.wild != before[2], turned, change > 4 * _SAME_NOISE, moved]
+        changes.append((self.values != 0) & first)
+        return not settled or any(one.sum() > _CHANCE * len(one) for one in changes)
 
     def _of(self, channels: Bools) -> Bools:
         """The parameters of these channels."""

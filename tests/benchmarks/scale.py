@@ -17,7 +17,6 @@ from resest_core.api.stream.rows import TimedRows
 from resest_core.estimators import ESTIMATORS
 from resest_core.estimators.batch import EstimateBatch
 from resest_core.grid.from_pandapower import compile_grid, named_network
-from resest_core.identification.sample import with_vague_guesses
 from resest_core.measurement.least_squares import LeastSquares
 from resest_core.priors import storage
 from resest_core.priors.training import PriorOptions
@@ -30,7 +29,7 @@ from tests.benchmarks import grid_model
 
 THE_DAY = date(2018, 2, 1)
 # Every so many intervals are taken: of the month before, and of the day.
-STEPS = {"case14": (1, 1), "case118": (1, 1), "case1354pegase": (12, 6), "case9241pegase": (12, 18)}
+STEPS = {"case14": (1, 1), "case118": (1, 1), "case1354pegase": (12, 6), "case9241pegase": (12, 36)}
 PLOT = Path("docs/pictures/scale.png")
 
 
@@ -154,7 +153,7 @@ def measured(c):
         yield f"`{name}`" + f", {scenario}" * (name == "bayes"), seconds, accuracy
     honest = np.where(readings == context.readings, readings, np.nan)
     # What the honest meters leave open follows the base case, so that the rest can be scored.
-    told = with_vague_guesses(LeastSquares.of(c.model, carried=np.ones(grid.n_states, dtype=bool)))
+    told = LeastSquares.of(c.model, carried=np.ones(grid.n_states, dtype=bool))
     start = told.padded(grid.base_state)
     seconds, found = timed(lambda: [told.fit(row, start).unknowns for row in honest], count)
     found = grid.voltages(np.array(found)[:, : grid.n_states])
