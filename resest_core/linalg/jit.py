@@ -19,7 +19,9 @@ import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = Path(__file__).parents[1]
-# Sums may be reordered, so that loops vectorise; NaN and infinity keep their meaning.
+# Sums may be reordered, so that loops vectorise; NaN and infinity keep their meaning. Only for
+# `dense_kernel`: each caller's cache holds its own copy of a kernel, a process uses the one that it
+# loads first, and reordered copies round differently.
 _REORDER = {"reassoc", "contract", "arcp", "nsz"}
 # An index that cannot be negative, which spares the compiled loop a test and lets it vectorise.
 at: Any = np.uintp
@@ -27,6 +29,11 @@ at: Any = np.uintp
 
 def kernel(function: Function) -> Function:
     return _compile(function)
+
+
+def dense_kernel(function: Function) -> Function:
+    """For long sums, in kernels that every process reaches by the same calls."""
+    return _compile(function, fastmath=_REORDER)
 
 
 def leaf(function: Function) -> Function:
@@ -39,13 +46,11 @@ def inline(function: Function) -> Function:
     return _compile(function, _nrt=False, forceinline=True)
 
 
-def _compile(function: Function, **options: bool) -> Function:
+def _compile(function: Function, **options: Any) -> Function:
     # Numba reads the setting once, here. Other libraries' functions keep their own.
     theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
     try:
-        return numba.njit(
-            cache=True, nogil=True, error_model="numpy", fastmath=_REORDER, **options
-        )(function)
+        return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
     finally:
         numba.config.CACHE_DIR = theirs
 
@@ -54,7 +59,7 @@ def _compile(function: Function, **options: bool) -> Function:
 def cache_folder() -> Path:
     """The first place that is writable; failing all, a private one that goes at exit."""
     sources = (path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
-    key = hashlib.sha256(b"".join(s for s in sources if b"@kernel" in s or b"@leaf" in s))
+    key = hashlib.sha256(b"".join(s for s in sources if b"kernel\ndef " in s or b"@leaf" in s))
     for place in _places():
         folder = place / f"kernels-{key.hexdigest()[:16]}"
         try:

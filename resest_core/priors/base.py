@@ -119,3 +119,8 @@ def usable_columns(auxiliary: pd.DataFrame) -> list[str]:
     while columns and known[columns].all(axis=1).mean() < 0.5:  # a round choice
         columns.pop(0)
     return [name for name in auxiliary.columns if name in columns]
+
+
+def columns_of(auxiliary: pd.DataFrame, columns: list[str]) -> Floats:
+    """Always in one layout, since sums round by it and a table's own depends on how it was made."""
+    return np.ascontiguousarray(auxiliary.reindex(columns=columns).to_numpy(float))

@@ -12,7 +12,7 @@ from resest_core.identification.history import History, seconds_of
 from resest_core.linalg.statistics import evenly
 from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.alarm_statistics import load_setpoints
-from resest_core.priors.base import SCALING, Prior, Scaling, usable_columns
+from resest_core.priors.base import SCALING, Prior, Scaling, columns_of, usable_columns
 from resest_core.priors.calibrated.features import Features
 from resest_core.priors.calibrated.trend import Trend, TrendFit, column_quantiles, fit_trend, ridge
 from resest_core.priors.calibration import CrossValidation
@@ -75,7 +75,7 @@ class CalibratedPrior(Prior):
         model, columns = history.model, usable_columns(history.auxiliary)
         complete = history.auxiliary[columns].notna().all(axis=1).to_numpy()
         history = history if (usable := history.solved & complete).all() else history[usable]
-        times, values = history.auxiliary.index, history.auxiliary[columns].to_numpy(float)
+        times, values = history.auxiliary.index, columns_of(history.auxiliary, columns)
         scaling = Scaling.of(values, _knees(values))
         inputs, setpoints = scaling(values), model.power_flow.setpoints(history.states)
         features = Features.of(inputs, times)
@@ -113,7 +113,7 @@ class CalibratedPrior(Prior):
 
     def predict(self, auxiliary: pd.DataFrame) -> list[PriorPrediction]:
         model, training, times = self.model, self.training, auxiliary.index
-        inputs = self.scaling(auxiliary.reindex(columns=self.columns).to_numpy(float))
+        inputs = self.scaling(columns_of(auxiliary, self.columns))
         outside = np.nan_to_num(np.maximum(training.lowest - inputs, inputs - training.highest))
         spread = np.minimum(1 + outside.max(axis=1, initial=0.0) ** 2, _WIDEST)
         # A load beyond the range is worth following for a while; a wild value is not.

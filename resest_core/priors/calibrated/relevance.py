@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 
 from resest_core.array_types import Floats, Ints
-from resest_core.linalg.jit import kernel, leaf
+from resest_core.linalg.jit import dense_kernel
 from resest_core.linalg.sparse import dot
 
 _PRUNED = 1e-7  # a prior variance below which a feature is dropped; a round choice
@@ -90,7 +90,7 @@ class RelevanceGP(RegressorMixin, BaseEstimator):
         return _Sums(X[max(first - 1, 0) : end].T @ mixed, y.T @ mixed, targets)
 
 
-@kernel
+@dense_kernel
 def _fit(
     sums: _Sums, n_rows: int, groups: Ints, caution: float, iterations: int
 ) -> tuple[Floats, Floats, Floats, Floats]:
@@ -138,7 +138,7 @@ def _fit(
     return weights, variances, noises, rhos
 
 
-@kernel
+@dense_kernel
 def _refit(sums: _Sums, variances: Floats, noises: Floats, rhos: Floats) -> Floats:
     size, weights = variances.shape[1], np.zeros(variances.shape)
     gram, moments, root = np.empty((size, size)), np.empty(size), np.zeros((size + 12, size))
@@ -156,7 +156,7 @@ def _refit(sums: _Sums, variances: Floats, noises: Floats, rhos: Floats) -> Floa
     return weights
 
 
-@leaf
+@dense_kernel
 def _whitened(
     sums: _Sums, j: int, active: Ints, rho: float, gram: Floats, moments: Floats
 ) -> float:
@@ -172,7 +172,7 @@ def _whitened(
     return y[0, j] - rho * (y[1, j] - rho * (y[2, j] - y[3, j]))
 
 
-@leaf
+@dense_kernel
 def _persistence(sums: _Sums, j: int, active: Ints, mean: Floats) -> float:
     """The slope of the residuals on those of the row before."""
     f, c, y = sums
@@ -186,7 +186,7 @@ def _persistence(sums: _Sums, j: int, active: Ints, mean: Floats) -> float:
     return min(max(lagged / 2 / max(earlier, 1e-300), 0.0), 0.97)
 
 
-@leaf
+@dense_kernel
 def _posterior(
     gram: Floats,
     moments: Floats,
@@ -229,7 +229,7 @@ def _posterior(
     return explained
 
 
-@leaf
+@dense_kernel
 def _eliminate(root: Floats, first: int, given: Floats, entries: Floats) -> None:
     """For four new rows of A: their `entries` in the factor, and what `root`'s earlier rows add."""
     for j in range(first):

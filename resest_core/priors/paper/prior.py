@@ -14,7 +14,7 @@ from resest_core.linalg.statistics import evenly
 from resest_core.measurement.least_squares import LeastSquares
 from resest_core.measurement.model import MeasurementModel
 from resest_core.measurement.observability import carried_setpoints
-from resest_core.priors.base import SCALING, Prior, Scaling, usable_columns
+from resest_core.priors.base import SCALING, Prior, Scaling, columns_of, usable_columns
 from resest_core.priors.covariance import stored
 from resest_core.priors.covariance.estimation import signal_of
 from resest_core.priors.covariance.linearisation import variances
@@ -59,7 +59,7 @@ class PaperPrior(Prior):
         history = history[
             history.solved & history.auxiliary[columns].notna().all(axis=1).to_numpy()
         ]
-        values = history.auxiliary[columns].to_numpy(float)
+        values = columns_of(history.auxiliary, columns)
         scaling, kept = Scaling.of(values, knee=1.0), evenly(len(history), points)
         targets = history.readings[kept]
         targets = np.where(np.isnan(targets), model.measure(history.states[kept]), targets)
@@ -75,7 +75,7 @@ class PaperPrior(Prior):
         return cls(model, columns, scaling, gp, errors)
 
     def predict(self, auxiliary: pd.DataFrame) -> list[PriorPrediction]:
-        inputs = self.scaling(auxiliary.reindex(columns=self.columns).to_numpy(float))
+        inputs = self.scaling(columns_of(auxiliary, self.columns))
         mean, deviation = self.gp.predict(np.nan_to_num(inputs), return_std=True)
         blind = np.isnan(inputs).any(axis=1)  # only the GP's own prior is left
         mean[blind] = self.gp.centre_
