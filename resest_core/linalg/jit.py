@@ -47,6 +47,7 @@ def inline(function: Function) -> Function:
 
 
 def _compile(function: Function, **options: Any) -> Function:
+    options.setdefault("fastmath", False)  # left unset, it would follow the first caller's
     # Numba reads the setting once, here. Other libraries' functions keep their own.
     theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
     try:
