@@ -32,7 +32,6 @@ from resest_core.priors.paper.prior import PaperPrior
 from resest_core.simulation import twin
 from resest_core.simulation.scenarios import Scenario
 from tests import world
-from tests.benchmarks import grid_model
 from tests.exports import COLUMNS, voltages, with_measurements
 
 THE_DAY = date(2018, 2, 1)
@@ -48,7 +47,6 @@ def rows(folder):
             scenario,
             {"WLS": 12} | ({"LAV": 12, "remove_bad_data": 3} if scenario != "clean" else {}),
         )
-    yield from batch_wls(small)
     yield power_flow(small)
     yield gp_fit(small)
     yield ingest(folder)
@@ -175,23 +173,6 @@ def snapshots(c, scenario, peers):
             seconds / len(values),
             np.median(times),
             accuracy,
-        )
-
-
-def batch_wls(c):
-    theirs, found = timed(grid_model.batch_estimator(c.model, c.context.readings))
-    for name in ("wls", "bayes"):
-        estimator = ESTIMATORS[name](c.model)
-        ours, estimates = timed(
-            lambda e=estimator: e.run(c.context.readings, c.context.predictions, c.context.seconds)
-        )
-        right = success(c, c.model.grid.voltages(np.array([e.state for e in estimates])))
-        yield row(
-            f"`{name}`, clean, in memory",
-            "power-grid-model batch WLS",
-            ours / 288,
-            theirs / 288,
-            f"{right}, {success(c, found)}",
         )
 
 
