@@ -12,6 +12,7 @@ from resest_core.measurement.model import STILL
 _ITERATIONS = 12
 _PRIOR_COUNT = 3.0  # the residuals that a stated value is worth
 _CLEAR = 4.0  # standard errors, by which a learnt value must differ from it
+_FEW_METERS = 150  # among which that is seldom passed by chance
 _MATERIAL, _MATERIAL_FOR_ALL = 0.15, 0.08  # and in its logarithm: for one meter, for a whole kind
 _CHECKED = 0.2  # the share of its variance in its residual, from which a meter speaks for its kind
 _QUIETEST = 0.1  # of the stated value: below it, readings are computed or held, and not measured
@@ -81,7 +82,8 @@ def noise_of(sample: Sample, used: Bools, constant: Bools, labels: Ints | None =
             same = np.flatnonzero((kinds == kind) & ~model.virtual)
             usual[same] = np.maximum(factor * stated, least)[same]
     distance = np.abs(np.log(sigma / usual))
-    own = (distance > _MATERIAL) & (distance**2 * information > _CLEAR**2)
+    by_chance = 2 * np.log(max(measured.sum() / _FEW_METERS, 1.0))  # the largest of more is larger
+    own = (distance > _MATERIAL) & (distance**2 * information > _CLEAR**2 + by_chance)
     sigma = np.where(measured & ~own, usual, sigma)
     return np.where(measured & ~fitted, np.maximum(alone, usual), sigma)
 

@@ -133,3 +133,10 @@ def test_a_steadily_wrong_model_is_reported_once_and_a_creep_in_the_end(net, met
     assert nights[0].str.contains("error of the flow meters' gains has moved").any()
     assert nights[1].tolist() == []
     assert [line.partition(":")[0] for line in nights[2]] == ["meter p_2"]
+
+
+def test_among_a_thousand_honest_meters_the_noisiest_by_chance_is_no_finding():
+    net = pn.case118()
+    meters = plant.metered(net)
+    readings = run(net, meters, seed=14, hours=200).readings  # one lies 4 standard errors out
+    assert len(learn(plant.model_of(net, meters), readings)[1]) == 0
