@@ -10,7 +10,7 @@ from resest_core.linalg.sparse import Sparse, dot, longest, times, transposed_ti
 from resest_core.measurement.branches import Network, linearise
 
 # Round choices, as are the limit on iterations and the rule for refactorising below.
-_LONGEST_STEP = 0.5  # per unit or radians
+LONGEST_STEP = 0.5  # per unit or radians
 _CRITICAL = 1e-6  # the share of a meter's variance left in its residual, if nothing checks it
 _MOST_UPDATES = 48  # by rank one, before the factors are computed afresh
 
@@ -55,7 +55,7 @@ def gauss_newton(
             return state + share * step, residuals - share * times(jacobian, step), jacobian, True
         if kinked and iteration > 3 and 0.5 * before < size < 1e-3:
             share /= 2  # |I| has a corner at zero, around which full steps circle for ever
-        state += step * min(share, _LONGEST_STEP / size)
+        state += step * min(share, LONGEST_STEP / size)
     residuals, jacobian = residuals_at(network, readings, state)
     return state, residuals, jacobian, False
 

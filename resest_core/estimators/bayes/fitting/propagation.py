@@ -18,6 +18,7 @@ from resest_core.grid import ac
 from resest_core.linalg import ldl
 from resest_core.linalg.jit import inline, kernel
 from resest_core.linalg.sparse import Sparse, dot, longest, times, transposed_times
+from resest_core.measurement.gauss_newton import LONGEST_STEP
 
 ABSENT = -1  # the group of an equation that says nothing, such as a silent meter's
 CLASSES = 4
@@ -30,7 +31,6 @@ _LAST = 4  # and in so many before the limit
 _LINEAR = 0.05  # per unit or radians: after a longer step, the cavities mean nothing
 _PATIENCE = 4  # long steps, after which the sites move anyway: false meters may be the cause
 # These follow from the arithmetic.
-LONGEST_STEP = 0.5  # as in least squares
 _CONVERGED = 1e-3  # a step whose square no meter can see
 _CRITICAL = 1e-9  # the least share of an equation's variance that the others are taken to leave
 

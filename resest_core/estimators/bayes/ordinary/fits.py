@@ -14,6 +14,7 @@ from resest_core.grid import ac
 from resest_core.linalg import ldl
 from resest_core.linalg.jit import kernel
 from resest_core.linalg.sparse import Sparse, longest, times, transposed_times
+from resest_core.measurement.gauss_newton import LONGEST_STEP
 
 # Chosen on the twin's days of 2017 and June 2018, so that the hypotheses agree with what passes.
 _NEAR = 0.03  # per unit or radians: after a longer step, the factors are computed again
@@ -77,7 +78,7 @@ def honest_fit(reference: Reference, start: Floats) -> Fit:
             size = longest(step[: equations.n_states])
             if size < 0.2 * before:
                 break
-        step *= min(1.0, propagation.LONGEST_STEP / size)
+        step *= min(1.0, LONGEST_STEP / size)
         unknowns, travelled = unknowns + step, travelled + size
         if not size > _CONVERGED:
             break
