@@ -1,7 +1,7 @@
 """The estimator `bayes`: each snapshot's posterior, and then the tests on the series of them."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from itertools import groupby
 from typing import Any
 
@@ -16,6 +16,7 @@ from resest_core.estimators.base import (
 from resest_core.estimators.bayes import transfers
 from resest_core.estimators.bayes.alarm_tests import AlarmTests, Memory
 from resest_core.estimators.bayes.fitting.structure import Structure
+from resest_core.estimators.bayes.outvoted import HeldVoltages
 from resest_core.estimators.bayes.snapshot import Hint, SnapshotBayes
 from resest_core.measurement.model import MeasurementModel
 from resest_core.priors.covariance.noise import Noise
@@ -47,12 +48,38 @@ class Bayes(SnapshotBayes):
         for errors, alike in groupby(predictions, lambda one: one and one.errors):
             rows = slice(len(found), len(found) + len(own := list(alike)))
             given = readings[rows], own, seconds[rows]
-            found += (fitted := super().stretch(*given))
+            found += (fitted := self._hedged(*given))
             if len(errors.calibration.transfer):
                 tests = self._tests(errors, np.isfinite(readings[0]).tobytes())
                 self._overrule_auxiliary(tests, fitted, *given)
                 self._test_transfers(tests, fitted, *given)
                 found[rows] = fitted
+        return found
+
+    @cached_property
+    def _held_voltages(self) -> HeldVoltages:
+        return HeldVoltages(self.model)
+
+    def _hedged(self, readings: Floats, predictions: Sequence[Any], seconds: Ints) -> list[Any]:
+        """Each snapshot's fit, less sure of the voltages whose meters are mostly false."""
+        found: list[Any] = super().stretch(readings, predictions, seconds)
+        rows = [t for t, one in enumerate(found) if not one.status.failed and one.disagree]
+        if not rows:
+            return found
+        fits, priors = [found[t] for t in rows], [predictions[t] for t in rows]
+        released = np.zeros((len(fits), len(fits[0].state)), dtype=bool)
+        for k, fit in enumerate(fits):
+            released[k] = fit.released
+        states, variances = self._held_voltages.hedged(
+            np.array([fit.state for fit in fits]),
+            np.array([fit.deviation for fit in fits]) ** 2,
+            np.array([fit.score for fit in fits]),
+            released,
+            np.array([prior.state for prior in priors]),
+            np.outer([prior.spread for prior in priors], priors[0].errors.state_variance),
+        )
+        for fit, state, deviation in zip(fits, states, np.sqrt(variances), strict=True):
+            fit.state, fit.deviation = state, deviation
         return found
 
     def _overrule_auxiliary(
@@ -73,7 +100,7 @@ class Bayes(SnapshotBayes):
         if not len(misled):
             return
         unaided = [predictions[t].unaided.predict() for t in misled]
-        again = super().stretch(readings[misled], unaided, seconds[misled])
+        again = self._hedged(readings[misled], unaided, seconds[misled])
         for t, estimate in zip(misled, again, strict=True):
             found[t] = _alarmed(estimate, AUXILIARY_SUSPECT)
             estimate.status = Status.WIDENED if estimate.status == Status.OK else estimate.status

@@ -35,10 +35,11 @@ _CAUSES = "", SUM_FAILS, WORST_FAILS  # by the short way's verdict
 
 @dataclass(eq=False)
 class Fitted(SnapshotEstimate):
-    """With what the `AlarmTests` need."""
+    """With what the steps after the fit need."""
 
     residual: Floats | None = None  # the set-points that the meters show, less the prior's
     released: Bools | bool = False  # those that an event has moved
+    disagree: bool = False  # some meters are false, and not in one coordinated attack
 
 
 class Hint(NamedTuple):
@@ -105,6 +106,7 @@ class SnapshotBayes(Estimator):
                     deviation,
                     cause=cause,
                     residual=residual,
+                    disagree=bool(cause),
                 )
             if stop < len(seconds):
                 hint = Hint(how, sites)
@@ -154,6 +156,7 @@ class SnapshotBayes(Estimator):
         rows = tuple(event for one in happened for event in one.events)
         estimate = Fitted(state, status, score, score > 0.5, bool(cause), variance**0.5)
         estimate.cause, estimate.events = cause, rows
+        estimate.disagree = bool(cause and not best.cause)
         estimate.residual = _shown(best.account)[: len(state)]
         common = events.common_jump(best.problem, best.fit).max() > 0.5
         estimate.released = (p_event[: len(state)] > 0.5) | common
