@@ -23,6 +23,7 @@ _NO_WEATHER = 0.99  # weather moves all loads together, so a common jump must be
 _CARRIED = 3.0  # by which a common factor must move a set-point for its bus to be named
 _PAST_LIMIT = 0.75  # the least probability of an event that a limit names; a round choice
 _WELL_WITHIN = 0.9  # of a state's limit: the rest allows for the power flow's curvature
+_UNPINNED = 0.01  # per unit or radians: a failure's error
 BORNE_OUT = 4.0  # a round choice: by which the trusted meters must tell an event from none
 
 
@@ -109,6 +110,23 @@ def happenings(
                 events.append(Event(kind, "bus", bus_at(grid, own[0]), size, chance, False))
         found.append(Happening(tuple(events), here))
     return _judged(problem, fit, found) if len(problem.trusted) else found
+
+
+def variance_of_lookalikes(problem: Problem, fit: Posterior, chances: Floats) -> Floats:
+    """Of each state that no meter pins down if a named tap could be a held voltage, or the reverse.
+
+    Trusted meters confirm that something changed there, and not which of the two.
+    """
+    structure, named, rows = problem.structure, chances > 0.5, problem.setpoints
+    n, held = structure.model.grid.n_states, structure.quantity == "v"
+    found = np.zeros(n)
+    for own, other in ((structure.tap, held), (held, structure.tap)):
+        if (named & own).any() and other.any():
+            precision, jumps = fit.precision.copy(), problem.mixtures.variances[rows, 2]
+            precision[rows][other] = np.minimum(precision[rows], 1 / jumps)[other]
+            variance = problem.fit(fit.unknowns, precision, frozen=1).variance[:n]
+            found = np.maximum(found, np.where(variance > _UNPINNED**2, variance, 0.0))
+    return found
 
 
 def bus_at(grid: Grid, setpoint: int) -> int:

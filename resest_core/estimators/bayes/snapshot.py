@@ -153,6 +153,10 @@ class SnapshotBayes(Estimator):
             status = Status.UNCONFIRMED
         elif doubted or _overruled(best, state) or (cause and _learnt_nothing(variance, before)):
             status = Status.PRIOR_FALLBACK
+        if happened and status == Status.OK:
+            variance = np.maximum(
+                variance, events.variance_of_lookalikes(best.problem, best.fit, p_event)
+            )
         rows = tuple(event for one in happened for event in one.events)
         estimate = Fitted(state, status, score, score > 0.5, bool(cause), variance**0.5)
         estimate.cause, estimate.events = cause, rows

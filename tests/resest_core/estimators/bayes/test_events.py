@@ -38,7 +38,7 @@ class Run:
             for true in played.events[t]
             if (event.element_type, event.element) == (true.element_type, true.element)
         ]
-        self.count = len(rows)
+        self.count, self.truth = len(rows), truth
 
 
 @pytest.fixture(scope="module")
@@ -64,6 +64,12 @@ def test_a_moved_tap_is_sized_or_else_the_estimate_does_not_say_ok(context):
     run = Run(context, "tap-move")
     assert run.silent == 0 and len(run.named) >= 0.6 * run.count
     np.testing.assert_allclose([abs(event.size) for event in run.named], 0.025, atol=0.008)
+
+
+def test_a_confirmed_voltage_that_is_really_a_tap_has_a_deviation_that_covers_both(guarded):
+    run = Run(guarded, "tap-move")
+    error = np.abs(run.found.states - run.truth).max(axis=1)
+    assert ((error > 0.02) & (run.found.status == "ok")).any() and run.silent == 0
 
 
 @pytest.mark.parametrize(
