@@ -16,6 +16,7 @@ from resest_core.api.series import fit_model
 from resest_core.api.stream.rows import TimedRows
 from resest_core.estimators import ESTIMATORS
 from resest_core.estimators.batch import EstimateBatch
+from resest_core.evaluation import scoring
 from resest_core.grid.from_pandapower import compile_grid, named_network
 from resest_core.measurement.least_squares import LeastSquares
 from resest_core.priors import storage
@@ -30,7 +31,7 @@ from tests.benchmarks import grid_model
 THE_DAY = date(2018, 2, 1)
 # Every so many intervals are taken: of the month before, and of the day.
 STEPS = {"case14": (1, 1), "case118": (1, 1), "case1354pegase": (12, 6), "case9241pegase": (12, 36)}
-PAPERS_NODES = 1354  # of the one grid on which the paper's estimators are timed too
+PAPERS_NODES = 1354  # of the one grid on which the slow estimators are timed too
 PLOT = Path("docs/pictures/scale.png")
 
 
@@ -148,6 +149,8 @@ def measured(c):
             held = np.abs(batch.states - context.states) < 1.96 * batch.deviations
             accuracy += f"; 95% intervals hold {100 * held.mean():.1f}%"
             accuracy += f"; {100 * (batch.status == 'unconfirmed').mean():.0f}% unconfirmed"
+            silent = scoring.silent_failures(batch, context.states, scoring.ScoreOptions())
+            accuracy += f"; {100 * silent.mean():.1f}% silent failures"
         tracemalloc.start()
         estimator.run(*(part[:1] for part in given))
         accuracy += f"; {tracemalloc.get_traced_memory()[1] / 1e6:.2g} MB"
@@ -155,7 +158,7 @@ def measured(c):
         yield f"`{name}`" + f", {scenario}" * (name == "bayes"), seconds, accuracy
     if grid.n_nodes == PAPERS_NODES:
         false = Scenario.parse("sensor-bias:0.3").apply(context, 0).readings
-        for name in ("rwl1", "rwl1-prior"):
+        for name in ("rwl1", "rwl1-prior", "wls-lnr"):
             started, run = time.process_time(), ESTIMATORS[name](c.model).run
             batch = EstimateBatch.of(c.model, run(false, context.predictions, context.seconds))
             seconds = (time.process_time() - started) / count

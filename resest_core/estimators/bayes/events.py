@@ -11,7 +11,7 @@ from resest_core.estimators.bayes.fitting.propagation import ABSENT, Posterior
 from resest_core.estimators.bayes.fitting.structure import Structure
 from resest_core.grid.grid import Grid
 from resest_core.linalg import ldl
-from resest_core.linalg.sparse import times
+from resest_core.linalg.sparse import times, transposed_times
 
 # In standard deviations. Chosen on the twin's days of 2017 and June 2018, of whose clean intervals
 # under 1% then show an event. A held voltage moves the estimate most, so less is asked of it.
@@ -23,7 +23,7 @@ _NO_WEATHER = 0.99  # weather moves all loads together, so a common jump must be
 _CARRIED = 3.0  # by which a common factor must move a set-point for its bus to be named
 _PAST_LIMIT = 0.75  # the least probability of an event that a limit names; a round choice
 _WELL_WITHIN = 0.9  # of a state's limit: the rest allows for the power flow's curvature
-_UNPINNED = 0.01  # per unit or radians: a failure's error
+_UNFIXED = 0.01  # per unit: a failure's error
 BORNE_OUT = 4.0  # a round choice: by which the trusted meters must tell an event from none
 
 
@@ -113,19 +113,25 @@ def happenings(
 
 
 def variance_of_lookalikes(problem: Problem, fit: Posterior, chances: Floats) -> Floats:
-    """Of each state that no meter pins down if a named tap could be a held voltage, or the reverse.
+    """What each state is in doubt by, where a named tap or held voltage could be another one.
 
-    Trusted meters confirm that something changed there, and not which of the two.
+    Trusted meters confirm that something changed there, and not which. So the taps, and then the
+    voltages, are left free, to see whether the meters still fix the size of the named change.
     """
-    structure, named, rows = problem.structure, chances > 0.5, problem.setpoints
-    n, held = structure.model.grid.n_states, structure.quantity == "v"
-    found = np.zeros(n)
-    for own, other in ((structure.tap, held), (held, structure.tap)):
-        if (named & own).any() and other.any():
-            precision, jumps = fit.precision.copy(), problem.mixtures.variances[rows, 2]
-            precision[rows][other] = np.minimum(precision[rows], 1 / jumps)[other]
-            variance = problem.fit(fit.unknowns, precision, frozen=1).variance[:n]
-            found = np.maximum(found, np.where(variance > _UNPINNED**2, variance, 0.0))
+    structure, rows = problem.structure, problem.setpoints
+    kinds, found = (
+        (structure.tap, structure.quantity == "v"),
+        np.zeros(structure.model.grid.n_states),
+    )
+    named = rows.start + np.flatnonzero((chances > 0.5) & (kinds[0] | kinds[1]))
+    for free in kinds if len(named) else ():
+        precision, jumps = fit.precision.copy(), problem.mixtures.variances[rows, 2]
+        precision[rows][free] = np.minimum(precision[rows], 1 / jumps)[free]
+        loose = problem.fit(fit.unknowns, precision, frozen=1)
+        for row in named[loose.leverage[named] > _UNFIXED**2]:
+            slopes = transposed_times(loose.jacobian, 1.0 * (np.arange(len(precision)) == row))
+            covariance = ldl.solve(problem.pattern, loose.factors, slopes)[: len(found)]
+            found = np.maximum(found, covariance**2 / loose.leverage[row])
     return found
 
 
