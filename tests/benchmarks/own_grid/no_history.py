@@ -1,6 +1,6 @@
 """The table of docs/own-grid.md: `bayes` with no history, on the twin and NYISO's real loads.
 
-python -m tests.benchmarks.no_history
+python -m tests.benchmarks.own_grid.no_history
 """
 
 import os
