@@ -89,5 +89,5 @@ class InputWarning(UserWarning):
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Name the first few items and count the rest."""
     names = [str(item) for item in items]
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest

@@ -67,9 +67,7 @@ class Misled:
     bus: int
 
 
-def least_squares_misled(records: Records, incident: Incident, most: int) -> Misled:
-    rows = incident.first + evenly(incident.last - incident.first + 1, most)
-    rows = np.union1d(rows, [incident.peak])
+def least_squares_misled(records: Records, rows: Ints) -> Misled:
     readings, estimated = records.readings(rows), records.voltages(rows)
     failed, worst = len(rows), (np.nan, -1)
     for model, places in records.periods(rows):
@@ -96,12 +94,13 @@ class Comparison:
     deviation: Floats  # of that
     implied: Floats  # by the estimate
 
-    def surprise(self, std_dev: Floats) -> Floats:
-        """Each meter's mean distance from what it should have read, in standard deviations."""
+    def surprise(self, std_dev: Floats, times: pd.DatetimeIndex) -> Floats:
+        """Each meter's mean distance from what it should have read, in standard deviations, at
+        those of the `times` that it has."""
         by_prior = np.abs(self.readings - self.expected) / self.deviation
         by_estimate = np.abs(self.readings - self.implied) / std_dev
-        distance = np.where(np.isnan(by_prior), by_estimate, by_prior)[self.during]
-        return np.nansum(distance, axis=0) / len(distance)
+        distance = np.where(np.isnan(by_prior), by_estimate, by_prior)[self.times.isin(times)]
+        return np.nansum(distance, axis=0) / max(len(distance), 1)
 
 
 def compare(records: Records, incident: Incident, changed: list[str]) -> Comparison:

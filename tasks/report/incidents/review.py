@@ -150,7 +150,8 @@ class Review:
             )
         return (
             "Even the status ok has a limit: an attacker who stays within the prior's own "
-            "uncertainty can move an estimate a little without raising the alarm."
+            "uncertainty can move an estimate without raising the alarm. The command resest "
+            "analyze says how far, on this grid."
         )
 
     def _happened(self) -> Answer:

@@ -13,6 +13,7 @@ from resest_core.errors import listing
 from resest_core.estimators.base import Status
 from resest_core.evaluation import evidence
 from resest_core.evaluation.incidents import STATUSES, Incident, IncidentLog, StandingEvent
+from resest_core.linalg.statistics import evenly
 
 # Round choices, which bound the page's size and the time to write it.
 _NAMED, _CHARTS, _LINES = 12, 3, 4  # meters, meters that are drawn, and causes or events
@@ -56,7 +57,8 @@ class Teller:
         """With a `layout`, it has pictures."""
         words, meters = self.words, self.records.model.meters
         seen = evidence.compare(self.records, incident, self._changed(incident)) if layout else None
-        surprise = seen.surprise(meters.std_dev) if seen else np.zeros(len(meters))
+        times = self.log.times[self._own_rows(incident)]
+        surprise = seen.surprise(meters.std_dev, times) if seen else np.zeros(len(meters))
         lead, involved = self._meters(incident, surprise)
         story = Story(
             number,
@@ -84,6 +86,12 @@ class Teller:
             ]
             story.where, story.diagram = self._diagram(incident, layout, involved, shown)
         return story
+
+    def _own_rows(self, incident: Incident) -> Ints:
+        """Its snapshots. An event leaves out those with an alarm, which show an attack's effect."""
+        rows = np.arange(incident.first, incident.last + 1)
+        quiet = rows[~self.log.alarm[rows]]
+        return quiet if incident.events and len(quiet) else rows
 
     def _changed(self, incident: Incident) -> list[str]:
         return [
@@ -154,7 +162,9 @@ class Teller:
     def _misled(self, incident: Incident, fits: int) -> str:
         if self.estimator == "wls":
             return "These are its own estimates. Estimate with bayes to see how far it was misled."
-        found = evidence.least_squares_misled(self.records, incident, fits)
+        own = self._own_rows(incident)
+        sample = np.union1d(own[evenly(len(own), fits)], own[own == incident.peak])
+        found = evidence.least_squares_misled(self.records, sample)
         tried = f"the {counted(found.tried, 'snapshot')} that it was tried on"
         if found.failed == found.tried:
             return f"It would have given no estimate at all, in {tried}."

@@ -121,6 +121,24 @@ def test_the_tutorials_commands_find_what_was_planted(run, monkeypatch):
         pd.testing.assert_frame_equal(*both, check_dtype=False, atol=1e-7)
 
 
+def test_an_event_is_not_blamed_for_what_an_attack_during_it_does_to_least_squares(
+    run, monkeypatch
+):
+    monkeypatch.setattr(stories, "_CHARTS", 0)
+    during = planted(run("resest example ."), "event")
+    readings = pd.read_csv("readings.csv", index_col="time", parse_dates=True).loc[during]
+    readings.rename_axis("time")[3:].to_csv("honest.csv")
+    readings.iloc[:3, 20:26] *= 6
+    readings.rename_axis("time").to_csv("attacked.csv")
+    claims = []
+    for name in ("honest", "attacked"):
+        given = f"--grid grid.json --meters meters.csv --readings {name}.csv"
+        run(f"resest estimate {given} --out {name} --report")
+        (outage,) = (one for one in incidents(name) if "Outage of line" in one)
+        claims.append(re.search("Least squares.*?tried on", outage)[0])
+    assert len(incidents("attacked")) == 2 and claims[0] == claims[1]
+
+
 def test_names_stay_text_in_the_report_of_a_switched_grid(run, monkeypatch):
     monkeypatch.setattr(stories, "_CHARTS", 1)
     hostile = ["<script>document.title='ran'</script>", "=1+1", "$\\oops$"]
