@@ -220,9 +220,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         module = import_module(f"resest.flows.cli.{_COMMANDS[given.command][0]}")
         return int(getattr(module, given.command)(given))
-    except BrokenPipeError:
-        return FAILED
     except BaseException as error:
+        cause = error.__context__ if isinstance(error, SystemExit) else error  # as rich leaves it
+        if isinstance(cause, BrokenPipeError):
+            return FAILED
         if given.verbose:
             logging.exception("resest %s stopped", given.command)
         status, message = _explain(error)

@@ -76,6 +76,13 @@ def test_status(resest, lake):
     assert "No lake" in resest("status --check", status=1)
 
 
+def test_a_reader_that_stops_reading_gets_no_complaint(lake):
+    command = [world.RESEST, "status", "--lake", lake]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b""
+
+
 def test_analyze_uses_the_lakes_champion(resest, lake):
     found = json.loads(resest("analyze --json --lake", lake))
     assert found["decoding"]["gamma"]["1"]["upper"] == pytest.approx(0.345, abs=5e-4)
