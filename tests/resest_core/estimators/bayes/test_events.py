@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandapower.networks as pn
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
@@ -14,6 +15,7 @@ from resest_core.evaluation import scoring
 from resest_core.grid.grid import PQ, total_vector_error
 from resest_core.measurement.model import MeasurementModel
 from resest_core.simulation.scenarios import Scenario
+from tests.resest_core.identification import plant
 
 pytestmark = pytest.mark.slow
 
@@ -145,3 +147,14 @@ def test_whatever_one_bus_does_bayes_is_as_good_as_wls_or_not_ok(context, estima
 @pytest.fixture(scope="module")
 def estimators(model):
     return [ESTIMATORS[name](model) for name in ("bayes", "wls")]
+
+
+def test_a_confirmed_tap_in_series_with_another_has_a_deviation_that_covers_both():
+    net = pn.case118()  # bus 80 has two transformers and nothing else
+    meters = plant.metered(net).query("meter != 'v_80'")
+    meters = meters.assign(trusted=meters.element_type == "bus")
+    nets = [net, plant.changed(net, "trafo", 10, vn_hv_kv=0.975)]
+    day = plant.run(nets, meters, hours=200, which=lambda times: 1 * (times >= times[-24]))
+    run = plant.scores(plant.fit(net, meters, day.readings), day.readings, day.truth)
+    assert (run.found.alarms.status[-24:] == "ok").all()
+    assert run.error > 0.02 and run.sigmas < 5
