@@ -2,7 +2,7 @@
 
 python -m tests.benchmarks.accuracy LAKE START END [PART]...
 
-A part is one of scenarios, unnoticed, prior, intervals and ingredients.
+A part is one of scenarios, unnoticed, alarms, prior, intervals and ingredients.
 """
 
 import os
@@ -23,7 +23,7 @@ import resest.flows  # noqa: F401  (it turns telemetry off)
 from resest.conf.settings import load_settings
 from resest.tasks.compute.estimation import load_context
 from resest.tasks.compute.training import load_history
-from resest.tasks.days import days_from
+from resest.tasks.days import NEW_YORK, days_from
 from resest.tasks.lake import frames
 from resest.tasks.lake.partitions import Lake
 from resest.tasks.lake.totals import percent, read_days, totals
@@ -72,6 +72,26 @@ def unnoticed(workspace, days):
     for pair, attacked in subtle.groupby(["scenario", "estimator"]):
         errors = 100 * attacked.tve[~attacked.alarm].quantile([0.5, 0.99, 1])
         rows.append((*pair, percent((~attacked.alarm).mean()), *map("{:.2f}".format, errors)))
+    print_table(rows)
+
+
+def alarms(workspace, days):
+    """Of `bayes`: with no attack, and with false auxiliary data."""
+    intervals = read_days(workspace.lake, "intervals", days, estimator="bayes")
+    events = read_days(workspace.lake, "events", days, scenario="clean", estimator="bayes")
+    clean, shifted = (
+        intervals[intervals.scenario == name].set_index("time") for name in ("clean", "ramp:0.2")
+    )
+    chance = clean.alarm.groupby([shifted.index.tz_convert(NEW_YORK).date, shifted.episode])
+    either = clean.alarm | clean.index.isin(events.time)
+    shares = (f"{100 * one.mean():.2f}" for one in (clean.alarm, either, chance.any()))
+    print_table([("clean: alarm", "alarm or event", "episodes with an alarm by chance"), [*shares]])
+    rows = [("scenario", "success", "silent", "called suspect", "status ok", "worst error, %")]
+    misled = intervals[intervals.scenario.str.match("false-auxiliary")].dropna(subset="episode")
+    for name, own in misled.groupby("scenario"):
+        suspect, ok = own.cause.str.contains("auxiliary"), own.status == "ok"
+        shares = (percent(one.mean()) for one in (own.success, own.silent_failure, suspect, ok))
+        rows.append((name, *shares, f"{100 * own.tve.max():.2f}"))
     print_table(rows)
 
 
@@ -183,5 +203,5 @@ def _successes(context, attack, name):
 if __name__ == "__main__":
     lake, start, end, *parts = sys.argv[1:]
     given = Workspace(Lake.open(Path(lake).resolve()), load_settings())
-    for part in parts or ("scenarios", "unnoticed", "prior", "intervals", "ingredients"):
+    for part in parts or ("scenarios", "unnoticed", "alarms", "prior", "intervals", "ingredients"):
         globals()[part](given, days_from(date.fromisoformat(start), date.fromisoformat(end)))
