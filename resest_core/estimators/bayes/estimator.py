@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from resest_core.array_types import Floats, Ints
+from resest_core.array_types import Bools, Floats, Ints
 from resest_core.estimators.base import (
     EstimatorOptions,
     SnapshotEstimate,
@@ -67,14 +67,11 @@ class Bayes(SnapshotBayes):
         if not rows:
             return found
         fits, priors = [found[t] for t in rows], [predictions[t] for t in rows]
-        released = np.zeros((len(fits), len(fits[0].state)), dtype=bool)
-        for k, fit in enumerate(fits):
-            released[k] = fit.released
         states, variances = self._held_voltages.hedged(
             np.array([fit.state for fit in fits]),
             np.array([fit.deviation for fit in fits]) ** 2,
             np.array([fit.score for fit in fits]),
-            released,
+            _released(fits),
             np.array([prior.state for prior in priors]),
             np.outer([prior.spread for prior in priors], priors[0].errors.state_variance),
         )
@@ -116,10 +113,7 @@ class Bayes(SnapshotBayes):
         """Raise the alarm, or name the event, where loads have moved while the meters agree."""
         rows = [t for t, one in enumerate(found) if not one.alarm]
         residuals = np.array([found[t].residual for t in rows])
-        released = np.zeros(residuals.shape, dtype=bool)
-        for k, t in enumerate(rows):
-            if found[t].released is not False:
-                released[k] = found[t].released
+        released = _released([found[t] for t in rows])
         expected = np.array([predictions[t].setpoints for t in rows])
         spread = np.array([predictions[t].spread for t in rows])
         findings, self.memory = tests.transfers(
@@ -151,6 +145,14 @@ def _tests(
 ) -> AlarmTests:
     own = noise().reporting(np.frombuffer(present, dtype=bool).astype(float))
     return AlarmTests(structure, covariance, own, rate)
+
+
+def _released(fits: list[Any]) -> Bools:
+    released = np.zeros((len(fits), len(fits[0].state) if fits else 0), dtype=bool)
+    for k, fit in enumerate(fits):
+        if fit.released is not False:
+            released[k] = fit.released
+    return released
 
 
 def _alarmed(estimate: SnapshotEstimate, cause: str) -> SnapshotEstimate:

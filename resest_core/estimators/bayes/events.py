@@ -119,10 +119,8 @@ def variance_of_lookalikes(problem: Problem, fit: Posterior, chances: Floats) ->
     voltages, are left free, to see whether the meters still fix the size of the named change.
     """
     structure, rows = problem.structure, problem.setpoints
-    kinds, found = (
-        (structure.tap, structure.quantity == "v"),
-        np.zeros(structure.model.grid.n_states),
-    )
+    kinds = structure.tap, structure.quantity == "v"
+    found = np.zeros(structure.model.grid.n_states)
     named = rows.start + np.flatnonzero((chances > 0.5) & (kinds[0] | kinds[1]))
     for free in kinds if len(named) else ():
         precision, jumps = fit.precision.copy(), problem.mixtures.variances[rows, 2]

@@ -20,6 +20,7 @@ from resest_core.measurement.model import MeasurementModel
 _ODDS, _NEGLIGIBLE = 0.02, 4.5  # the second is in log odds
 _WITNESS = 0.1  # of the largest sensitivity to a voltage, from which a meter or a state follows it
 _TRUSTED = 1000.0  # witnesses, that a trusted one counts for
+_TINY = 1e-12  # stands for zero
 
 
 class HeldVoltages:
@@ -59,8 +60,8 @@ class HeldVoltages:
         # One broken meter says little of its neighbour, so the whole snapshot's share limits f.
         overall = false.sum(axis=1) / (false + honest).sum(axis=1).clip(1)
         share = np.minimum(rejected / (rejected + believed).clip(1), 2 * overall[:, None])
-        moved, usual = (states - prior)[:, held], prior_variances[:, held]
-        log_odds = np.log(_ODDS) + believed * np.log(share.clip(1e-9)) + moved**2 / usual / 2
+        moved, usual = (states - prior)[:, held], prior_variances[:, held].clip(_TINY)
+        log_odds = np.log(_ODDS) + believed * np.log(share.clip(_TINY)) + moved**2 / usual / 2
         weight = expit(log_odds) * (log_odds > -_NEGLIGIBLE) * (rejected > 0.5) * ~released[:, held]
         # By its root, so that an unlikely rival still lies within a few standard deviations.
         added = np.sqrt(weight) * (moved**2 + usual - variances[:, held]).clip(0)
