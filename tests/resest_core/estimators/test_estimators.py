@@ -1,13 +1,21 @@
-"""The estimators under attack, on a generated day."""
+"""The estimators under attack, on generated days."""
 
 import numpy as np
 import pytest
 
+from resest.tasks.compute.estimation import load_context
 from resest_core.estimators import ESTIMATORS
 from resest_core.estimators.batch import EstimateBatch
 from resest_core.evaluation import scoring
 from resest_core.grid.grid import total_vector_error
 from resest_core.simulation.scenarios import Scenario
+from tests import world
+
+
+@pytest.fixture(scope="module")
+def both_days(workspace, prior, context):
+    """A prior's errors last for hours, so one day is a small sample of them."""
+    return context, load_context(workspace, world.DAYS[1], prior)
 
 
 def replay(context, scenario, name):
@@ -53,16 +61,17 @@ def test_rwl1_never_calls_impossible_voltages_ok(context):
 
 
 @pytest.mark.parametrize("scenario", ["sensor-bias:0.5", "state-bias:5"])
-def test_bayes_finds_the_false_meters_and_knows_its_error(context, scenario):
-    falsified, results, _ = replay(context, scenario, "bayes")
-    labels = scoring.label_meters(
-        falsified.readings - context.readings, context.model.sigma, scoring.ScoreOptions()
-    )
-    assert scoring.meter_scores(*labels, results.flagged, results.score)["f1"] >= 0.98
-    assert (
-        0.92 <= (np.abs(results.states - context.states) < 1.96 * results.deviations).mean() <= 0.98
-    )
-    assert results.alarm.all()
+def test_bayes_finds_the_false_meters_and_knows_its_error(both_days, scenario):
+    held = []
+    for context in both_days:
+        falsified, results, _ = replay(context, scenario, "bayes")
+        labels = scoring.label_meters(
+            falsified.readings - context.readings, context.model.sigma, scoring.ScoreOptions()
+        )
+        assert scoring.meter_scores(*labels, results.flagged, results.score)["f1"] >= 0.98
+        assert results.alarm.all()
+        held.append(np.abs(results.states - context.states) < 1.96 * results.deviations)
+    assert 0.92 <= np.concatenate(held).mean() <= 0.98
 
 
 def test_bayes_is_quiet_and_no_worse_than_wls_on_clean_readings(context):
@@ -71,12 +80,15 @@ def test_bayes_is_quiet_and_no_worse_than_wls_on_clean_readings(context):
     assert np.median(errors) <= np.median(replay(context, "clean", "wls")[2])
 
 
-def test_bayes_falls_back_on_the_prior_and_says_so(context):
-    _, results, errors = replay(context, "sensor-bias:1", "bayes")
-    _, alone, prior_errors = replay(context, "clean", "prior-only")
-    assert (results.status == "prior-fallback").mean() > 0.9
-    assert np.median(errors) < 1.1 * np.median(prior_errors)
-    assert 0.8 < np.median(results.deviations / alone.deviations) < 1.2
+def test_bayes_falls_back_on_the_prior_and_says_so(both_days):
+    ratios = []
+    for context in both_days:
+        _, results, errors = replay(context, "sensor-bias:1", "bayes")
+        _, alone, prior_errors = replay(context, "clean", "prior-only")
+        assert (results.status == "prior-fallback").mean() > 0.9
+        assert np.median(errors) < 1.1 * np.median(prior_errors)
+        ratios.append(results.deviations / alone.deviations)
+    assert 0.8 < np.median(np.concatenate(ratios)) < 1.2
 
 
 def test_a_load_shift_raises_the_alarm_of_bayes_but_memory_never_moves_the_estimate(context):
