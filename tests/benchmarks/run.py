@@ -1,6 +1,6 @@
 """The benchmarks, on NYISO's real files. Each prints a Markdown table.
 
-make bench                  # against peers, in about twenty minutes
+make bench                  # scale and peers, in about half an hour
 make bench ONLY=pipeline    # or: scale, peers, quarter, nightly, grids, poisoning, defence
 """
 
